@@ -1,0 +1,91 @@
+// Package config holds the server's settings and loads them. A flag overrides
+// the environment, which overrides the file, which overrides the defaults.
+package config
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/annal-project/annal/internal/human"
+)
+
+// A setting is one tagged field below. Its environment name, its flag, its
+// checks and its row in docs/configuration.md all follow from the tags:
+//
+//	key       its name in the file
+//	default   its value, as a person would write it
+//	min, max  inclusive bounds of a number, Size or Duration
+//	oneof     the words allowed, separated by spaces
+//	format    "path" or "address"
+//	help      what it means
+//
+// A struct is a section and a slice is a list, of values or of structs.
+// After a change, run: go test ./config -update
+
+// Config is every setting of a server.
+type Config struct {
+	Data     string   `key:"data" default:"annal-data" format:"path" help:"Folder for the log and the index"`
+	Listen   string   `key:"listen" default:"127.0.0.1:7741" format:"address" help:"Address for WebSocket and HTTP; port 0 picks a free one"`
+	Insecure bool     `key:"insecure" default:"false" help:"Allow open mode beyond loopback, making everyone who can connect an admin"`
+	Log      Log      `key:"log"`
+	Storage  Storage  `key:"storage"`
+	Limits   Limits   `key:"limits"`
+	Timeouts Timeouts `key:"timeouts"`
+}
+
+// Log sets what the server writes to standard error.
+type Log struct {
+	Level  string `key:"level" default:"info" oneof:"debug info warn error" help:"Least severe diagnostics to print"`
+	Format string `key:"format" default:"text" oneof:"text json" help:"Form of diagnostics on standard error"`
+}
+
+// Storage sets how the log lies on disk.
+type Storage struct {
+	SegmentSize Size `key:"segment_size" default:"32MiB" min:"64KiB" max:"1GiB" help:"Size at which the log starts a new file"`
+}
+
+// Limits bounds what peers may ask of the server.
+type Limits struct {
+	MaxMessageSize   Size `key:"max_message_size" default:"10MiB" min:"1KiB" max:"10MiB" help:"Largest message accepted"`
+	MaxConnections   int  `key:"max_connections" default:"100000" min:"1" help:"Most connections open at once"`
+	MaxSubscriptions int  `key:"max_subscriptions" default:"1000" min:"1" help:"Most subscriptions on one connection"`
+}
+
+// Timeouts bounds how long the server waits.
+type Timeouts struct {
+	Ping     Duration `key:"ping" default:"30s" min:"1ms" help:"Silence after which a peer is pinged"`
+	Pong     Duration `key:"pong" default:"30s" min:"1ms" help:"Wait for the answer to a ping before closing the connection"`
+	Write    Duration `key:"write" default:"30s" min:"1ms" help:"Wait for a peer that has stopped reading before closing the connection"`
+	Shutdown Duration `key:"shutdown" default:"10s" min:"1ms" help:"Wait for connections to drain when the server stops"`
+}
+
+// Size is a number of bytes, written as 4096, 10MB or 1.5GiB.
+type Size int64
+
+// String gives the exact size in the largest binary unit that divides it.
+func (s Size) String() string {
+	units := []string{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"}
+	for s != 0 && s%1024 == 0 {
+		s, units = s/1024, units[1:]
+	}
+	return fmt.Sprintf("%d%s", int64(s), units[0])
+}
+
+// UnmarshalText reads a size as people write it.
+func (s *Size) UnmarshalText(text []byte) error {
+	n, err := human.ParseSize(string(text))
+	*s = Size(n)
+	return err
+}
+
+// Duration is a length of time, written as 500ms, 1h30m or 30d.
+type Duration time.Duration
+
+func (d Duration) String() string { return time.Duration(d).String() }
+
+// UnmarshalText reads a duration as people write it.
+func (d *Duration) UnmarshalText(text []byte) error {
+	parsed, err := human.ParseDuration(string(text))
+	*d = Duration(parsed)
+	return err
+}
