@@ -21,7 +21,7 @@ const (
 
 var timestamp = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)` + // date
 	`(?:[T ](\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?` + // clock, seconds
-	`(?: ?(?:Z|UTC)|( ?[+-]| )(\d\d)(?::?(\d\d))?)?)?$`) // zone: sign, hours, minutes
+	`(?: ?(?:Z|UTC)|( ?[-+ ])(\d\d)(?::?(\d\d))?)?)?$`) // zone: sign, hours, minutes
 
 // ParseTime reads RFC 3339 (the T may be a space; seconds and zone are
 // optional), a date, Unix milliseconds, or an age such as 2h, counted back from
