@@ -1,0 +1,33 @@
+FUZZTIME ?= 10s
+FUZZPKGS ?= ./...
+
+.PHONY: build test race lint fuzz ci bench
+
+# VERSION=v1.2.3 overrides the version that Go takes from git.
+build:
+	CGO_ENABLED=0 go build -ldflags "-X github.com/annal-project/annal/internal/cli.version=$(VERSION)" -o bin/ ./cmd/annal
+
+test:
+	go test ./...
+
+race:
+	go test -race ./...
+
+lint:
+	.ci/run format vet lint
+
+# Go fuzzes one target at a time, so each gets FUZZTIME in turn.
+fuzz:
+	@set -e; packages=$$(go list $(FUZZPKGS)); for package in $$packages; do \
+		targets=$$(go test -list '^Fuzz' $$package); \
+		for target in $$(echo "$$targets" | grep '^Fuzz'); do \
+			echo "== $$package $$target"; \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+ci:
+	.ci/run
+
+bench:
+	cd bench && go run . $(BENCHFLAGS)
