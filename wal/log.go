@@ -199,7 +199,7 @@ func (l *Log) Seal() error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	if l.failure == nil && l.active != nil {
-		l.failure = l.seal()
+		l.failure = errors.Join(l.seal(), l.markFile.Sync())
 	}
 	return l.failure
 }

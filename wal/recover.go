@@ -37,6 +37,8 @@ func (l *Log) recover() error {
 			return err
 		}
 		sv.empty = nil
+		// A segment is begun only once the one before it is synced.
+		sv.mark.last = max(sv.mark.last, newest.first()-1)
 	}
 	unfinished, err := l.filesEnding(tempSuffix)
 	if err != nil {

@@ -1,0 +1,127 @@
+package store
+
+import (
+	"encoding/binary"
+	"strings"
+
+	"github.com/oklog/ulid/v2"
+	"github.com/tidwall/btree"
+	"go.etcd.io/bbolt"
+
+	"github.com/annal-project/annal/wal"
+)
+
+// Table names an ordered map that records write to.
+type Table uint8
+
+// The tables, with their keys and what an [Entry] means in each.
+const (
+	// Producers: principal, producer. Number is the last number it used.
+	Producers Table = iota
+	// Keys: a record's Key. ID and Number are the receipt of the first publish.
+	Keys
+	// Cursors: principal, name, channel or pattern. ID is the cursor, and
+	// Number is 1 for a subscription with echo.
+	Cursors
+
+	tableCount
+)
+
+var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors"}
+
+// Entry is a table's value.
+type Entry struct {
+	// Position is that of the record that wrote the entry.
+	Position uint64
+	// Expires is a time in Unix milliseconds, or 0 for never.
+	Expires uint64
+	Number  uint64
+	ID      ulid.ULID
+	deleted bool
+}
+
+func (e Entry) liveAt(now uint64) bool { return !e.deleted && (e.Expires == 0 || now < e.Expires) }
+
+func (e Entry) append(dst []byte) []byte {
+	for _, n := range [...]uint64{e.Position, e.Expires, e.Number} {
+		dst = binary.AppendUvarint(dst, n)
+	}
+	if e.ID.IsZero() {
+		return dst
+	}
+	return append(dst, e.ID[:]...)
+}
+
+func parseEntry(data []byte) Entry {
+	f := wal.ReadFields(data)
+	return Entry{Position: f.Uint(), Expires: f.Uint(), Number: f.Uint(), ID: f.ID()}
+}
+
+// AppendKey builds a key, or a prefix of keys, from parts that contain no NUL.
+func AppendKey(dst []byte, parts ...string) []byte {
+	for _, part := range parts {
+		dst = append(append(dst, part...), 0)
+	}
+	return dst
+}
+
+// LastKeyPart returns the last part given to [AppendKey].
+func LastKeyPart(key string) string {
+	key = strings.TrimSuffix(key, "\x00")
+	return key[strings.LastIndexByte(key, 0)+1:]
+}
+
+// overlay holds a table's entries that are newer than the checkpoint.
+type overlay = btree.Map[string, Entry]
+
+// Get returns a table's entry, if it had not expired by the last record's time.
+func (s *Store) Get(table Table, key []byte) (Entry, bool, error) {
+	e, found, err := s.lookup(table, string(key))
+	return e, found && e.liveAt(s.Last().Time()), err
+}
+
+func (s *Store) lookup(table Table, key string) (e Entry, found bool, err error) {
+	s.mu.RLock()
+	e, found = s.tables[table].Get(key)
+	s.mu.RUnlock()
+	if found {
+		return e, true, nil
+	}
+	err = s.disk.view(func(tx *bbolt.Tx) {
+		if value := tableBuckets[table].get(tx, []byte(key)); value != nil {
+			e, found = parseEntry(value), true
+		}
+	})
+	return e, found, err
+}
+
+// Range passes visit the live entries whose keys have the prefix and are not
+// below from, in key order, until it returns false. visit runs inside an index
+// transaction: it must not block or call the store.
+func (s *Store) Range(table Table, prefix, from []byte, visit func(key string, e Entry) bool) error {
+	start := max(string(prefix), string(from))
+	s.mu.Lock() // Copy marks the nodes as shared
+	newer, now := s.tables[table].Copy(), s.last.Time()
+	s.mu.Unlock()
+	return s.disk.view(func(tx *bbolt.Tx) {
+		stored := tableBuckets[table].cursor(tx)
+		storedKey, value := stored.seek([]byte(start))
+		recent := newer.Iter()
+		for more := recent.Seek(start); more || storedKey != nil; {
+			var key string
+			var e Entry
+			if more && (storedKey == nil || recent.Key() <= string(storedKey)) {
+				key, e = recent.Key(), recent.Value()
+				more = recent.Next()
+			} else {
+				key, e = string(storedKey), parseEntry(value)
+			}
+			if key == string(storedKey) {
+				storedKey, value = stored.next()
+			}
+			if !strings.HasPrefix(key, string(prefix)) || e.liveAt(now) && !visit(key, e) {
+				return
+			}
+		}
+	})
+}
