@@ -1,0 +1,148 @@
+package wsio
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	maxGathered     = 256 << 10
+	minUngathered   = 64 << 10    // a write this large that does not fit is sent as it is, without a copy
+	maxControlFrame = 2 + 4 + 125 // header, mask, body
+	closeGrace      = 250 * time.Millisecond
+)
+
+// A socket is the byte stream that the WebSocket library reads and writes. The library makes one Write at a time.
+type socket struct {
+	stream   io.ReadWriteCloser
+	wire     io.Closer // the lowest layer known, whose Close never waits
+	opened   time.Time
+	lastRead atomic.Int64 // nanoseconds after opened
+
+	sendMu sync.Mutex // held while writing to stream; taken before mu
+	sender io.Writer  // stream, under the write timeout
+
+	mu       sync.Mutex // never held while blocked
+	holding  bool
+	draining bool    // gathered bytes are being sent, and more will be looked for afterwards
+	gathered *buffer // nil when empty
+	lastSize int     // of the latest gathering, a guess at the next
+	err      error   // the first failed write
+}
+
+// newSocket wraps stream, which runs over conn if that is not nil.
+func newSocket(stream io.ReadWriteCloser, conn net.Conn, writeTimeout time.Duration) *socket {
+	s := &socket{stream: stream, wire: stream, opened: time.Now()}
+	if secure, ok := conn.(*tls.Conn); ok {
+		s.wire = secure.NetConn()
+	}
+	switch tcp, isTCP := conn.(*net.TCPConn); {
+	case writeTimeout <= 0:
+		s.sender = stream
+	case isTCP:
+		s.sender = newDeadlineWriter(stream, tcp, writeTimeout)
+	default:
+		s.sender = &watchdogWriter{to: stream, timeout: writeTimeout, abort: s.abort}
+	}
+	return s
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	n, err := s.stream.Read(p)
+	if n > 0 {
+		s.lastRead.Store(int64(time.Since(s.opened)))
+	}
+	if errors.Is(err, io.EOF) {
+		// The library would take io.EOF for the end of the message, and pass off half of one as whole.
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	if s.gather(p) {
+		return len(p), nil
+	}
+	s.sendMu.Lock()
+	defer s.sendMu.Unlock()
+	if err := s.drain(); err != nil {
+		return 0, err
+	}
+	if len(p) < minUngathered && s.gather(p) {
+		return len(p), nil
+	}
+	n, err := s.sender.Write(p)
+	if err != nil {
+		s.mu.Lock()
+		s.err = err
+		s.mu.Unlock()
+	}
+	return n, err
+}
+
+// gather keeps p for later, if it may and there is room.
+func (s *socket) gather(p []byte) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// A control frame must not wait for a slow flush: the library closes the connection if one takes five seconds.
+	wanted := s.holding || s.draining && len(p) <= maxControlFrame
+	size := len(p)
+	if s.gathered != nil {
+		size += len(s.gathered.data)
+	}
+	switch {
+	case !wanted || size > maxGathered || s.err != nil:
+		return false
+	case s.gathered == nil:
+		s.gathered = newBuffer(max(size, s.lastSize))
+	case size > cap(s.gathered.data):
+		s.gathered = s.gathered.resized(size)
+	}
+	s.gathered.data = append(s.gathered.data, p...)
+	return true
+}
+
+func (s *socket) hold() {
+	s.mu.Lock()
+	s.holding = true
+	s.mu.Unlock()
+}
+
+func (s *socket) flush() error {
+	s.mu.Lock()
+	s.holding = false
+	s.mu.Unlock()
+	s.sendMu.Lock()
+	defer s.sendMu.Unlock()
+	return s.drain()
+}
+
+// drain sends gathered bytes until there are none. The caller holds sendMu.
+func (s *socket) drain() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.gathered != nil && s.err == nil {
+		b := s.gathered
+		s.gathered, s.lastSize, s.draining = nil, len(b.data), true
+		s.mu.Unlock()
+		_, err := s.sender.Write(b.data)
+		b.release()
+		s.mu.Lock()
+		s.draining, s.err = false, err
+	}
+	return s.err
+}
+
+// Close gives gathered bytes a moment to leave, since the library's answer to a close frame may be among them.
+func (s *socket) Close() error {
+	defer time.AfterFunc(closeGrace, s.abort).Stop()
+	_ = s.flush() // whoever holds learns of a failure from its own flush
+	return s.stream.Close()
+}
+
+func (s *socket) abort() { _ = s.wire.Close() }
