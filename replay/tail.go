@@ -1,0 +1,51 @@
+package replay
+
+import (
+	"sync/atomic"
+
+	"github.com/annal-project/annal/wal"
+)
+
+const (
+	tailSlots = 16 << 10
+	tailBytes = 16 << 20
+)
+
+// tail holds the newest records that someone is waiting for, so that live readers
+// share one copy and one encoding. One goroutine adds; a miss reads the log.
+type tail struct {
+	slots  [tailSlots]atomic.Pointer[Message]
+	oldest uint64 // no slot holds an earlier position
+	bytes  int
+}
+
+func (t *tail) get(position uint64) *Message {
+	if m := t.slots[position%tailSlots].Load(); m != nil && m.Position == position {
+		return m
+	}
+	return nil
+}
+
+func (t *tail) add(r *wal.Record) {
+	shared := &struct {
+		Message
+		encoded atomic.Pointer[[]byte]
+	}{Message: newMessage(r)}
+	shared.envelope = &shared.encoded
+	t.replace(r.Position, &shared.Message)
+	if r.Position > tailSlots {
+		t.oldest = max(t.oldest, r.Position-tailSlots+1)
+	}
+	for ; t.bytes > tailBytes && t.oldest < r.Position; t.oldest++ {
+		t.replace(t.oldest, nil)
+	}
+}
+
+func (t *tail) replace(position uint64, m *Message) {
+	if old := t.slots[position%tailSlots].Swap(m); old != nil {
+		t.bytes -= old.Size()
+	}
+	if m != nil {
+		t.bytes += m.Size()
+	}
+}
