@@ -1,0 +1,75 @@
+package client
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/annal-project/annal/protocol/mtw"
+)
+
+// Message is a stored message or, if Event is set, a notice about a subscription.
+// Its memory is the caller's to keep; Payload.Data and Metadata may be parts of Raw.
+type Message struct {
+	// Event is "" for a message. For a notice it is "gap", "reset", "join", "leave", "presence_reset", or something newer
+	// that is safe to ignore. A notice has its details in Metadata, and no ID, Seq, Sender or ClientID.
+	Event    string
+	ID       string // a ULID, valid as After
+	Channel  string
+	Seq      uint64 // the message's number in its channel, from 1
+	Sender   string // the principal who published it
+	ClientID string // the envelope id that the publisher gave it
+	Time     time.Time
+	Payload  Payload
+	Metadata []byte // a JSON object: the publisher's members and the server's
+	Raw      []byte // the envelope as received
+}
+
+const (
+	eventGap           = "gap"
+	eventReset         = "reset"
+	eventPresenceReset = "presence_reset"
+)
+
+// A messageDecoder remembers the last sender, to save copying the name again.
+type messageDecoder struct{ rawSender, sender string }
+
+// decode fills m from a delivery or notice e, which was decoded from raw.
+func (d *messageDecoder) decode(m *Message, e *mtw.Envelope, raw []byte) (err error) {
+	m.Channel, m.Time, m.Payload, m.Metadata, m.Raw = e.Channel, time.UnixMilli(e.Timestamp), e.Payload, e.Metadata, raw
+	if e.Type == mtw.TypeAck {
+		if m.Event = stringMember(e.Metadata, "event"); m.Event == "" {
+			m.Event = "unknown"
+		}
+		return nil
+	}
+	m.ID = e.ID
+	for key, value := range mtw.Members(e.Metadata) {
+		switch string(key) {
+		case "seq":
+			m.Seq, err = mtw.Uint(value)
+		case "sender":
+			if string(value) != d.rawSender {
+				d.rawSender = string(value)
+				d.sender, err = mtw.String(value)
+			}
+			m.Sender = d.sender
+		case "client_id":
+			m.ClientID, err = mtw.String(value)
+		}
+		if err != nil {
+			return fmt.Errorf("metadata: %s: %w", key, err)
+		}
+	}
+	return nil
+}
+
+// stringMember returns a string from a valid JSON object, or "".
+func stringMember(object []byte, name string) string {
+	for key, value := range mtw.Members(object) {
+		if string(key) == name {
+			text, _ := mtw.String(value)
+			return text
+		}
+	}
+	return ""
+}

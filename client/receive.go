@@ -1,0 +1,163 @@
+package client
+
+import (
+	"net/http"
+	"strconv"
+
+	"github.com/annal-project/annal/protocol/mtw"
+)
+
+// maxSpare is the largest frame whose copy is worth keeping for the next one.
+const maxSpare = 512
+
+// A receiver reads a connection. It decodes without Client.mu, and hands over each run of receipts, or of one
+// subscription's messages, under a single lock and with a single wake-up.
+type receiver struct {
+	conn     *connection
+	envelope mtw.Envelope
+	spare    []byte // the copy of the last frame, if no Message kept it
+	decoder  messageDecoder
+
+	receipts []numberedReceipt
+	messages []Message
+	target   string // the subscription that messages are for
+}
+
+type numberedReceipt struct {
+	number  uint64
+	receipt Receipt
+}
+
+func (r *receiver) run() error {
+	for {
+		_, data, err := r.conn.ws.ReadMessage(maxMessage)
+		for err == nil && len(data) > 0 {
+			data, err = r.readFrame(data)
+		}
+		if r.handOver(); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *receiver) readFrame(data []byte) (rest []byte, err error) {
+	t, body, rest, err := mtw.NextFrame(data)
+	switch {
+	case err != nil:
+		return nil, unreadable(err)
+	case t == mtw.FrameJSON:
+		return rest, r.readEnvelope(body)
+	case t == mtw.FramePing:
+		r.conn.client.mu.Lock()
+		r.conn.queueFrame(mtw.FramePong, nil)
+		r.conn.client.mu.Unlock()
+	}
+	return rest, nil
+}
+
+func (r *receiver) readEnvelope(body []byte) error {
+	// Decoding a copy lets a Message point into it.
+	raw, e := append(r.spare[:0], body...), &r.envelope
+	if r.spare = nil; cap(raw) <= maxSpare {
+		r.spare = raw
+	}
+	if err := mtw.Decode(raw, e); err != nil {
+		return unreadable(err)
+	}
+	switch {
+	case e.Type == mtw.TypePublish || e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "":
+		r.spare = nil
+		return r.readMessage(e, raw)
+	case e.Type == mtw.TypeAck:
+		if number, ok := publishNumber(e.RefID); ok {
+			receipt, err := decodeReceipt(e.Payload.Data)
+			if err != nil {
+				return unreadable(err)
+			}
+			r.receipts = append(r.receipts, numberedReceipt{number, receipt})
+			return nil
+		}
+	}
+	r.handOver()
+	return r.readAnswer(e)
+}
+
+func publishNumber(id string) (number uint64, ok bool) {
+	number, err := strconv.ParseUint(id, idBase, 64)
+	return number, err == nil
+}
+
+func subscriptionName(e *mtw.Envelope) string {
+	if e.Subscription != "" {
+		return e.Subscription
+	}
+	return e.Channel
+}
+
+func (r *receiver) readMessage(e *mtw.Envelope, raw []byte) error {
+	if name := subscriptionName(e); name != r.target {
+		r.handOver()
+		r.target = name
+	}
+	r.messages = append(r.messages, Message{})
+	last := len(r.messages) - 1
+	if err := r.decoder.decode(&r.messages[last], e, raw); err != nil {
+		r.messages = r.messages[:last]
+		return unreadable(err)
+	}
+	return nil
+}
+
+// readAnswer deals with everything but messages and receipts. An error from it ends the connection.
+func (r *receiver) readAnswer(e *mtw.Envelope) error {
+	var refusal error
+	if e.Type == mtw.TypeError {
+		decoded := decodeError(e)
+		// The first leaves an outcome unknown, and the second could be about anything. Sending it all again is safe.
+		if decoded.Code == http.StatusServiceUnavailable || e.RefID == "" && e.Channel == "" {
+			return decoded
+		}
+		refusal = decoded
+	}
+
+	c := r.conn.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if handle := r.conn.requests[e.RefID]; handle != nil {
+		delete(r.conn.requests, e.RefID)
+		handle(e, refusal)
+	} else if refusal == nil {
+		return nil
+	} else if number, ok := publishNumber(e.RefID); ok {
+		c.window.settle(number, Receipt{}, refusal)
+		c.window.moved.fire()
+	} else if s := c.subs[subscriptionName(e)]; s != nil && s.live && (e.RefID == "" || e.RefID == s.request) {
+		s.unsubscribe()
+		s.end(refusal)
+	}
+	return nil
+}
+
+// handOver passes on the receipts and messages that have been decoded.
+func (r *receiver) handOver() {
+	if len(r.receipts) == 0 && len(r.messages) == 0 {
+		return
+	}
+	c := r.conn.client
+	c.mu.Lock()
+	if len(r.receipts) > 0 {
+		for _, answer := range r.receipts {
+			c.window.settle(answer.number, answer.receipt, nil)
+		}
+		c.window.moved.fire()
+		c.cause, r.conn.stored = nil, true
+	}
+	if len(r.messages) > 0 {
+		if s := c.subs[r.target]; s != nil && s.live {
+			s.deliver(r.messages)
+		}
+	}
+	c.mu.Unlock()
+	clear(r.messages)
+	r.receipts, r.messages = r.receipts[:0], r.messages[:0]
+}

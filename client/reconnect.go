@@ -1,0 +1,173 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/annal-project/annal/internal/wsio"
+	"github.com/annal-project/annal/protocol/mtw"
+)
+
+const (
+	connectTimeout = 10 * time.Second
+	writeTimeout   = 30 * time.Second
+	maxMessage     = mtw.FrameHeaderLen + mtw.MaxFrameBody
+)
+
+// lockStarted takes mu, first making the first connection if there has been none. After an error mu is not held.
+func (c *Client) lockStarted(ctx context.Context) error {
+	err := ctx.Err()
+	c.mu.Lock()
+	for err == nil && c.err == nil && !c.started {
+		if c.dialling {
+			err = c.await(ctx, &c.changed)
+		} else {
+			err = c.start(ctx)
+		}
+	}
+	if c.err != nil {
+		err = c.err
+	}
+	if err != nil {
+		c.mu.Unlock()
+	}
+	return err
+}
+
+// start makes the first connection, releasing mu meanwhile.
+func (c *Client) start(ctx context.Context) error {
+	c.dialling = true
+	c.mu.Unlock()
+	ws, err := c.connect(ctx)
+	c.mu.Lock()
+	c.dialling = false
+	c.changed.fire()
+	if err != nil {
+		return err
+	}
+	c.started = true
+	go c.stayConnected(c.attach(ws))
+	return nil
+}
+
+// stayConnected serves one connection after another until the client ends.
+func (c *Client) stayConnected(conn *connection) {
+	backoff := c.opts.MinBackoff
+	for conn != nil {
+		c.opts.OnState(true, nil)
+		began := time.Now()
+		cause := conn.serve()
+		// Connecting proves little: a server whose disk has failed accepts every connection and no publish.
+		if conn.stored || time.Since(began) > c.opts.MaxBackoff {
+			backoff = c.opts.MinBackoff
+		}
+		for conn = nil; conn == nil && c.lost(cause); backoff = min(2*backoff, c.opts.MaxBackoff) {
+			select {
+			case <-time.After(backoff - rand.N(backoff/2+1)):
+			case <-c.lifetime.Done():
+				return
+			}
+			var ws *wsio.Conn
+			if ws, cause = c.connect(c.lifetime); cause == nil {
+				c.mu.Lock()
+				conn = c.attach(ws)
+				c.mu.Unlock()
+			}
+		}
+	}
+}
+
+// lost reports a failure, and whether to try again.
+func (c *Client) lost(cause error) (retry bool) {
+	c.mu.Lock()
+	ended := c.err != nil
+	c.cause = cause
+	if isRefused(cause) {
+		c.end(cause)
+		c.window.failAll(cause)
+	}
+	retry = c.err == nil
+	c.mu.Unlock()
+	if !ended {
+		c.opts.OnState(false, cause)
+	}
+	return retry
+}
+
+// attach puts a new socket to use, or closes it and returns nil if the client has ended. The caller holds mu.
+func (c *Client) attach(ws *wsio.Conn) *connection {
+	if c.err != nil {
+		ws.Abort()
+		return nil
+	}
+	c.conn = newConnection(c, ws)
+	if c.window.slots.len == 0 {
+		c.cause = nil
+	}
+	for _, s := range c.subs {
+		if !s.paused {
+			s.subscribe()
+		}
+	}
+	c.conn.wakeWriter()
+	c.changed.fire()
+	return c.conn
+}
+
+// connect opens a socket and introduces the client.
+func (c *Client) connect(ctx context.Context) (*wsio.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	defer context.AfterFunc(c.lifetime, cancel)()
+
+	options := &websocket.DialOptions{HTTPClient: c.opts.HTTPClient, HTTPHeader: c.header()}
+	ws, response, err := wsio.Dial(ctx, c.url("/ws", url.Values{"batch": {"1"}}), options, writeTimeout)
+	switch {
+	case err == nil:
+		keep := context.AfterFunc(ctx, ws.Abort)
+		if err = c.introduce(ws); !keep() {
+			err = fmt.Errorf("no answer to connect: %w", ctx.Err())
+		}
+		if err == nil {
+			return ws, nil
+		}
+		_ = ws.CloseNow()
+	case response != nil && response.StatusCode >= http.StatusBadRequest:
+		defer response.Body.Close()
+		err = responseError(response)
+	}
+	return nil, fmt.Errorf("connect to %s: %w", c.base.Host, describe(err))
+}
+
+func (c *Client) introduce(ws *wsio.Conn) error {
+	hello := mtw.Envelope{ID: requestID(0), Type: mtw.TypeConnect, Metadata: []byte(`{"producer":"` + c.producer + `"}`)}
+	// If this fails because the server has hung up, the read finds its reason.
+	_ = ws.Write(context.Background(), websocket.MessageBinary, mtw.AppendFrame(nil, mtw.FrameJSON, hello.AppendJSON(nil)))
+	for {
+		_, data, err := ws.ReadMessage(maxMessage)
+		if err != nil {
+			return err
+		}
+		for len(data) > 0 {
+			t, body, rest, err := mtw.NextFrame(data)
+			var e mtw.Envelope
+			if data = rest; err == nil && t == mtw.FrameJSON {
+				err = mtw.Decode(body, &e)
+			}
+			switch {
+			case err != nil:
+				return unreadable(err)
+			case e.Type == mtw.TypeError:
+				return decodeError(&e)
+			case e.Type == mtw.TypeAck && e.RefID == hello.ID:
+				return nil
+			}
+		}
+	}
+}
