@@ -29,6 +29,17 @@ var KindNames = map[wal.Kind]string{
 	KindRefusal: "refusal", KindDuplicate: "duplicate", KindCursor: "cursor", KindTrim: "trim",
 }
 
+// DescribeArgs returns a record's arguments for showing as JSON, or nil.
+func DescribeArgs(r *wal.Record) any {
+	switch r.Kind {
+	case KindCursor:
+		return ParseCursorArgs(r.Args)
+	case KindTrim:
+		return ParseTrimArgs(r.Args)
+	}
+	return nil
+}
+
 // MessageArgs are the arguments of a record that is part of a channel.
 type MessageArgs struct {
 	// Size is the payload's length, kept here because it must outlive the body.
@@ -47,11 +58,11 @@ func ParseMessageArgs(args []byte) MessageArgs {
 // CursorArgs set or forget the durable cursor of the record's principal on the
 // record's channel or pattern.
 type CursorArgs struct {
-	Name   string
-	After  ulid.ULID
-	Forget bool
-	Echo   bool // an option that a restored subscription keeps
-	Keyed  bool // it belongs to a client key, and lapses when unused
+	Name   string    `json:"name"`
+	After  ulid.ULID `json:"after"`
+	Forget bool      `json:"forget,omitempty"`
+	Echo   bool      `json:"-"` // an option that a restored subscription keeps
+	Keyed  bool      `json:"-"` // it belongs to a client key, and lapses when unused
 }
 
 // Append encodes the arguments.
@@ -72,9 +83,9 @@ func ParseCursorArgs(args []byte) CursorArgs {
 // TrimArgs expire a channel's records up to and including one. They state the
 // outcome in full, because the records they count may be gone at a rebuild.
 type TrimArgs struct {
-	Seq   uint64
-	ID    ulid.ULID
-	Bytes uint64 // of payload left in the channel
+	Seq   uint64    `json:"through_seq"`
+	ID    ulid.ULID `json:"through_id"`
+	Bytes uint64    `json:"bytes_left"` // of payload left in the channel
 }
 
 // Append encodes the arguments.

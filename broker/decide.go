@@ -1,0 +1,75 @@
+package broker
+
+import (
+	"errors"
+
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+// decider turns commands into records. It reads the batch, the index and the log,
+// and never a clock, a setting or a random source.
+type decider struct {
+	log *wal.Log
+
+	tx      *store.Tx
+	batch   batch
+	frame   wal.Batch
+	records []*wal.Record
+	key     []byte
+	err     error
+}
+
+// decide fills frame and records, and sets each command's outcome. An error means
+// that a lookup failed, so that none of the outcomes can be trusted.
+func (d *decider) decide(tx *store.Tx, next batch) error {
+	d.tx, d.batch, d.records, d.err = tx, next, d.records[:0], nil
+	d.frame.Reset(d.log.Head())
+	for _, c := range next.commands {
+		switch c.record.Kind {
+		case store.KindPublish:
+			d.decidePublish(c)
+		case store.KindCursor:
+			d.decideCursor(c)
+		case store.KindTrim:
+			d.decideTrim(c)
+		default:
+			d.append(c)
+		}
+	}
+	return errors.Join(d.err, tx.Err())
+}
+
+// now is the time that the next record will have, in Unix milliseconds.
+func (d *decider) now() uint64 {
+	return max(uint64(max(d.batch.now.UnixMilli(), 0)), d.frame.Head().ID.Time())
+}
+
+func (d *decider) append(c *command) {
+	r := &c.record
+	r.ID = wal.NextID(d.frame.Head().ID, d.batch.now, d.batch.entropy)
+	d.frame.Add(r)
+	d.tx.Apply(r)
+	d.records = append(d.records, r)
+	c.receipt = Receipt{ID: r.ID, Seq: r.Seq}
+}
+
+// nextPosition is the position that the next record will have.
+func (d *decider) nextPosition() uint64 { return d.frame.Head().Position() + 1 }
+
+// recordAt returns an earlier record, which may be in this batch.
+func (d *decider) recordAt(position uint64) *wal.Record {
+	if first := d.nextPosition() - uint64(len(d.records)); position >= first {
+		return d.records[position-first]
+	}
+	r, err := d.log.Get(position)
+	if err != nil {
+		d.err = err
+	}
+	return &r
+}
+
+func (d *decider) get(table store.Table, parts ...string) (store.Entry, bool) {
+	d.key = store.AppendKey(d.key[:0], parts...)
+	return d.tx.Get(table, d.key, d.now())
+}

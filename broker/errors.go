@@ -1,0 +1,112 @@
+package broker
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+// Error is how the broker refuses. Code is an HTTP status and Reason is one of
+// the constants below.
+type Error = mtw.Error
+
+// Reason names a kind of refusal.
+type Reason string
+
+// The reasons for a refusal.
+const (
+	BadRequest  Reason = "bad_request"
+	BadChannel  Reason = "bad_channel"
+	BadCursor   Reason = "bad_cursor"
+	Forbidden   Reason = "forbidden"
+	NotFound    Reason = "not_found"
+	KeyReused   Reason = "key_reused"
+	OutOfOrder  Reason = "out_of_order"
+	Reset       Reason = "reset"
+	TooLarge    Reason = "too_large"
+	Limit       Reason = "limit"
+	Internal    Reason = "internal"
+	Unsupported Reason = "unsupported"
+	// Unavailable leaves the outcome of a write unknown.
+	Unavailable Reason = "unavailable"
+)
+
+var codes = map[Reason]int{
+	BadRequest: http.StatusBadRequest, BadChannel: http.StatusBadRequest, BadCursor: http.StatusBadRequest,
+	Forbidden: http.StatusForbidden, NotFound: http.StatusNotFound,
+	KeyReused: http.StatusConflict, OutOfOrder: http.StatusConflict, Reset: http.StatusConflict,
+	TooLarge: http.StatusRequestEntityTooLarge, Limit: http.StatusTooManyRequests,
+	Internal: http.StatusInternalServerError, Unsupported: http.StatusNotImplemented,
+	Unavailable: http.StatusServiceUnavailable,
+}
+
+// Errorf returns an [*Error] with this reason.
+func (r Reason) Errorf(format string, args ...any) error {
+	return &Error{Code: codes[r], Reason: string(r), Message: fmt.Sprintf(format, args...)}
+}
+
+// Is reports whether err is an [*Error] with this reason.
+func (r Reason) Is(err error) bool {
+	var refusal *Error
+	return errors.As(err, &refusal) && refusal.Reason == string(r)
+}
+
+// AsError returns err as a peer should be told it. Any error that is not already
+// an [*Error] is taken to describe bad input.
+func AsError(err error) *Error {
+	var refusal *Error
+	if !errors.As(err, &refusal) {
+		reason := BadRequest
+		if errors.Is(err, mtw.ErrTooLarge) {
+			reason = TooLarge
+		}
+		errors.As(reason.Errorf("%v", err), &refusal)
+	}
+	return refusal
+}
+
+var errStopping = Unavailable.Errorf("the server is stopping")
+
+// readFailed translates an error from the log or the index. Paths stay in the
+// server's own log. Damage also stops all writing.
+func (b *Broker) readFailed(err error) error {
+	var refusal *Error
+	var damage *wal.DamageError
+	switch {
+	case err == nil || errors.As(err, &refusal):
+		return err
+	case errors.Is(err, replay.ErrForeignCursor):
+		return Reset.Errorf("the cursor is not in this log, which may have been restored or replaced; start again without it")
+	case b.closed.Load():
+		return errStopping
+	case errors.As(err, &damage) || errors.Is(err, store.ErrDamaged):
+		b.fail(err)
+		return Internal.Errorf("stored data is damaged; the server's log names the place")
+	}
+	b.logger.Error("read failed", "error", err)
+	return Internal.Errorf("read failed: %v", rootCause(err))
+}
+
+// rootCause strips the paths and steps from an error.
+func rootCause(err error) error {
+	for {
+		switch wrapper := err.(type) { //nolint:errorlint // this is the unwrapping
+		case *wal.DamageError:
+			return errors.New("log is damaged")
+		case interface{ Unwrap() []error }:
+			err = wrapper.Unwrap()[0]
+		case interface{ Unwrap() error }:
+			if wrapper.Unwrap() == nil {
+				return err
+			}
+			err = wrapper.Unwrap()
+		default:
+			return err
+		}
+	}
+}

@@ -1,0 +1,164 @@
+package broker
+
+import (
+	"bytes"
+	"context"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
+)
+
+const (
+	// maxTokenLen bounds a client's message id and an idempotency key.
+	maxTokenLen = 256
+	// envelopeReserve covers what a delivery adds to a payload and its metadata,
+	// with every name at its longest and escaped.
+	envelopeReserve = 4 << 10
+)
+
+// Publish is a message to store. The broker copies what it keeps.
+type Publish struct {
+	Channel string
+	Payload mtw.Payload
+	// Metadata is a JSON object, or empty.
+	Metadata []byte
+	// ClientID is the publisher's own id for the message.
+	ClientID string
+
+	// IdempotencyKey makes a repeat within 24 hours a duplicate.
+	IdempotencyKey string
+	// Producer names a sender whose ProducerSeq rises with each message.
+	Producer    string
+	ProducerSeq uint64
+
+	// UnsafeValidated skips the check of Payload and Metadata, for those that
+	// [mtw.Decode] produced. Invalid JSON in the log would break its readers.
+	UnsafeValidated bool
+}
+
+// Publish stores a message and returns once it is durable. If ctx ends first, the
+// outcome is unknown.
+func (s *Session) Publish(ctx context.Context, p Publish) (Receipt, error) {
+	return await(ctx, func(done func(Receipt, error)) { s.PublishAsync(p, done) })
+}
+
+// PublishAsync queues a message, waiting only while the queue is full. Messages
+// from one goroutine keep their order. done is called exactly once, perhaps from
+// the commit loop, and must not block.
+func (s *Session) PublishAsync(p Publish, done func(Receipt, error)) {
+	c, err := s.publishCommand(&p)
+	if err != nil {
+		done(Receipt{}, s.Refuse("publish", p.Channel, err))
+		return
+	}
+	s.submit(c, done)
+}
+
+func (s *Session) publishCommand(p *Publish) (*command, error) {
+	if err := checkWritable(p.Channel); err != nil {
+		return nil, err
+	}
+	content, err := s.content(p)
+	if err != nil {
+		return nil, err
+	}
+	c := s.command(store.KindPublish, p.Channel)
+	c.record.Args = store.MessageArgs{Size: uint64(len(p.Payload.Data))}.Append(c.args[:0])
+	if len(p.IdempotencyKey) > maxTokenLen {
+		return nil, BadRequest.Errorf("the idempotency key is longer than %d bytes", maxTokenLen)
+	}
+	if p.IdempotencyKey != "" {
+		c.record.Key = keyDigest(c.record.Principal, p.IdempotencyKey)
+	}
+	if p.ProducerSeq > 0 {
+		if err := s.useProducer(p.Producer); err != nil {
+			return nil, err
+		}
+		c.record.Source, c.record.SourceSeq = p.Producer, p.ProducerSeq
+	}
+	c.setBody(content.Body())
+	return c, nil
+}
+
+func checkWritable(channel string) error {
+	if err := checkChannel(channel); err != nil {
+		return err
+	}
+	if strings.HasPrefix(channel, "_") {
+		return Forbidden.Errorf("channel names that begin with \"_\" are the server's own")
+	}
+	return nil
+}
+
+func (s *Session) content(p *Publish) (replay.Content, error) {
+	content := replay.Content{ClientID: p.ClientID, Payload: p.Payload}
+	size := len(p.Payload.Data) + len(p.Metadata)
+	if limit := s.broker.opts.MaxMessageSize; size > limit {
+		return content, TooLarge.Errorf("the message is %d bytes and the limit is %d", size, limit)
+	}
+	if len(p.ClientID) > maxTokenLen {
+		return content, BadRequest.Errorf("the message id is longer than %d bytes", maxTokenLen)
+	}
+	if !p.UnsafeValidated {
+		if err := validateContent(p); err != nil {
+			return content, AsError(err)
+		}
+	}
+	content.Metadata = s.publicMetadata(p.Metadata)
+	// Whatever is accepted must fit a frame when delivered. Escaping grows text
+	// at most sixfold, so small messages need no measuring.
+	if limit := mtw.MaxFrameBody - envelopeReserve; 6*size > limit {
+		if encoded := p.Payload.EncodedLen() + len(content.Metadata); encoded > limit {
+			return content, TooLarge.Errorf("the message would be %d bytes as delivered, in JSON, and the limit is %d", encoded, limit)
+		}
+	}
+	return content, nil
+}
+
+func validateContent(p *Publish) error {
+	if err := p.Payload.Validate(); err != nil {
+		return err
+	}
+	if !utf8.ValidString(p.ClientID) {
+		return BadRequest.Errorf("the message id is not valid UTF-8")
+	}
+	if len(p.Metadata) == 0 {
+		return nil
+	}
+	if err := mtw.ValidateJSON(p.Metadata); err != nil {
+		return BadRequest.Errorf("metadata: %v", err)
+	}
+	if bytes.TrimSpace(p.Metadata)[0] != '{' {
+		return BadRequest.Errorf("metadata must be a JSON object")
+	}
+	return nil
+}
+
+// publicMetadata drops what a publisher may not set and what must not be stored.
+func (s *Session) publicMetadata(metadata []byte) (kept []byte) {
+	if len(metadata) == 0 {
+		return nil
+	}
+	for key, value := range mtw.Members(metadata) {
+		if !replay.ServerMetadata(key) && string(key) != "auth_token" {
+			kept = mtw.AppendString(append(kept, ','), string(key))
+			kept = append(append(kept, ':'), value...)
+		}
+	}
+	if len(kept) == 0 {
+		return nil
+	}
+	kept[0] = '{'
+	return append(kept, '}')
+}
+
+func (d *decider) decidePublish(c *command) {
+	if d.repeats(c) {
+		return
+	}
+	c.record.Seq = d.tx.Channel(c.record.Channel).Seq + 1
+	d.append(c)
+}

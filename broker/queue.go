@@ -1,0 +1,82 @@
+package broker
+
+import (
+	"math/rand/v2"
+	"sync"
+	"time"
+)
+
+const (
+	// Submitting waits while the queue holds this much.
+	maxQueuedCommands = 32 << 10
+	maxQueuedBytes    = 32 << 20
+)
+
+// batch is what the order step hands to decide.
+type batch struct {
+	commands []*command
+	now      time.Time
+	entropy  uint32
+}
+
+// queue is the order step of a single node. A batch is all that is waiting, so
+// batches grow with the load and a lone writer is never delayed.
+type queue struct {
+	now func() time.Time
+
+	mu       sync.Mutex
+	notEmpty sync.Cond
+	notFull  sync.Cond
+	commands []*command
+	bytes    int
+	closed   bool
+}
+
+func newQueue(now func() time.Time) *queue {
+	q := &queue{now: now}
+	q.notEmpty.L, q.notFull.L = &q.mu, &q.mu
+	return q
+}
+
+func (q *queue) full() bool { return len(q.commands) >= maxQueuedCommands || q.bytes >= maxQueuedBytes }
+
+// put adds a command, waiting for room if wait is set, and reports whether it did.
+func (q *queue) put(c *command, wait bool) bool {
+	q.mu.Lock()
+	for wait && q.full() && !q.closed {
+		q.notFull.Wait()
+	}
+	accepted := !q.closed && !q.full()
+	if accepted {
+		q.commands, q.bytes = append(q.commands, c), q.bytes+c.record.Size()
+	}
+	first := len(q.commands) == 1
+	q.mu.Unlock()
+	if first {
+		q.notEmpty.Signal()
+	}
+	return accepted
+}
+
+// take waits for the next batch, and keeps the space of the previous one. It
+// returns an empty batch once the queue is closed and drained.
+func (q *queue) take(previous batch) batch {
+	clear(previous.commands)
+	q.mu.Lock()
+	for len(q.commands) == 0 && !q.closed {
+		q.notEmpty.Wait()
+	}
+	commands := q.commands
+	q.commands, q.bytes = previous.commands[:0], 0
+	q.mu.Unlock()
+	q.notFull.Broadcast()
+	return batch{commands: commands, now: q.now(), entropy: rand.Uint32()}
+}
+
+func (q *queue) close() {
+	q.mu.Lock()
+	q.closed = true
+	q.mu.Unlock()
+	q.notEmpty.Signal()
+	q.notFull.Broadcast()
+}

@@ -1,0 +1,148 @@
+package broker
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+const (
+	defaultPageSize = 100
+	maxPageSize     = 1000
+)
+
+// Range selects a page. With After or Since it is the first from there on;
+// otherwise it is the last. It ends at Before, if that is set.
+type Range struct {
+	After, Before *ulid.ULID
+	Since         *time.Time
+	// Limit is at most 1,000, and by default 100.
+	Limit int
+}
+
+func pageSize(limit int) (int, error) {
+	if limit < 0 || limit > maxPageSize {
+		return 0, BadRequest.Errorf("limit must be from 1 to %d", maxPageSize)
+	}
+	return cmp.Or(limit, defaultPageSize), nil
+}
+
+func (b *Broker) span(r Range) (span replay.Span, err error) {
+	if span.Limit, err = pageSize(r.Limit); err != nil {
+		return span, err
+	}
+	switch {
+	case r.After != nil && r.Since != nil:
+		return span, BadRequest.Errorf("give only one of after and since")
+	case r.After != nil:
+		span.From, err = &replay.Place{After: *r.After}, b.reader.Holds(*r.After)
+	case r.Since != nil:
+		span.From = new(replay.Place)
+		*span.From, err = b.reader.Since(*r.Since)
+	}
+	if r.Before != nil && err == nil {
+		span.Before, err = max(wal.Position(*r.Before), 1), b.reader.Holds(*r.Before)
+	}
+	return span, err
+}
+
+func (r Range) details(action string) details {
+	d := details{"action": action}
+	if r.After != nil {
+		d["after"] = r.After
+	}
+	if r.Before != nil {
+		d["before"] = r.Before
+	}
+	if r.Since != nil {
+		d["since"] = r.Since.UnixMilli()
+	}
+	return d
+}
+
+// read runs a query, which sees the session's own writes, and logs it or its refusal.
+func read[T any](s *Session, channel string, d details, query func() (T, error)) (T, error) {
+	s.Settle()
+	result, err := query()
+	if err != nil {
+		var none T
+		return none, s.Refuse(d["action"].(string), channel, s.broker.readFailed(err))
+	}
+	s.note(store.KindRead, channel, d)
+	return result, nil
+}
+
+// Page is part of a channel's history, oldest first.
+type Page = replay.Page
+
+// History returns one page of a channel.
+func (s *Session) History(channel string, r Range) (Page, error) {
+	return read(s, channel, r.details("history"), func() (Page, error) {
+		if err := checkChannel(channel); err != nil {
+			return Page{}, err
+		}
+		span, err := s.broker.span(r)
+		if err != nil {
+			return Page{}, err
+		}
+		return s.broker.reader.History(channel, span)
+	})
+}
+
+// ChannelInfo describes a channel.
+type ChannelInfo struct {
+	Name string `json:"name"`
+	// FirstSeq is the oldest message held; it is Seq+1 if all have expired.
+	FirstSeq uint64    `json:"first_seq"`
+	Seq      uint64    `json:"seq"`
+	LastID   ulid.ULID `json:"last_id"`
+	Bytes    uint64    `json:"bytes"`
+	Members  int       `json:"members"`
+}
+
+// ChannelPage is part of the list of channels, in name order.
+type ChannelPage struct {
+	Channels []ChannelInfo `json:"channels"`
+	HasMore  bool          `json:"has_more"`
+}
+
+func (b *Broker) describe(name string, c store.Channel) ChannelInfo {
+	return ChannelInfo{Name: name, FirstSeq: c.TrimmedSeq + 1, Seq: c.Seq, LastID: c.LastID, Bytes: c.Bytes, Members: b.presence.count(name)}
+}
+
+// Channels lists the channels that match a pattern, which may be empty, and that
+// sort after a name.
+func (s *Session) Channels(pattern, after string, limit int) (ChannelPage, error) {
+	return read(s, pattern, details{"action": "channels"}, func() (ChannelPage, error) {
+		page := ChannelPage{Channels: []ChannelInfo{}}
+		limit, err := pageSize(limit)
+		if pattern != "" && err == nil {
+			err = checkPattern(pattern)
+		}
+		for more := true; more && err == nil && len(page.Channels) <= limit; more = after != "" {
+			after, err = s.broker.reader.EachChannel(pattern, after, limit+1, func(name string, c store.Channel) error {
+				page.Channels = append(page.Channels, s.broker.describe(name, c))
+				return nil
+			})
+		}
+		if page.HasMore = len(page.Channels) > limit; page.HasMore {
+			page.Channels = page.Channels[:limit]
+		}
+		return page, err
+	})
+}
+
+// Members returns who is subscribed to a channel now.
+func (s *Session) Members(channel string) ([]Member, error) {
+	return read(s, channel, details{"action": "presence"}, func() ([]Member, error) {
+		if err := checkChannel(channel); err != nil {
+			return nil, err
+		}
+		return s.broker.presence.list(channel), nil
+	})
+}

@@ -1,0 +1,201 @@
+package broker
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"sync"
+	"sync/atomic"
+
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+// Door says how a peer reached the broker.
+type Door = wal.Door
+
+// The doors. The numbers are stored, and frozen.
+const (
+	DoorEmbedded Door = 0
+	DoorServer   Door = 1 // the server's own decisions
+	DoorMTW      Door = 2
+	DoorHTTP     Door = 3
+)
+
+var doorNames = map[Door]string{DoorEmbedded: "embedded", DoorServer: "server", DoorMTW: "mtw", DoorHTTP: "http"}
+
+// Principal is who a peer has proved to be.
+type Principal struct {
+	ID    string
+	Admin bool
+	// Anonymous says that ID is shared, so that each connection is its own member.
+	Anonymous bool
+}
+
+// Peer describes the other end of a session.
+type Peer struct {
+	Principal Principal
+	Door      Door
+	// Address and UserAgent are only recorded.
+	Address, UserAgent string
+	// ClientKey makes subscriptions outlive the session; see [Session.Restore].
+	ClientKey string
+}
+
+// Session is one peer's use of the broker. It is safe for concurrent use.
+type Session struct {
+	broker *Broker
+	peer   Peer
+	id     string
+	// connected says that its beginning was logged, and so will its end be.
+	connected bool
+	pending   pendingCount
+	producer  atomic.Pointer[string] // the last one it published as
+
+	mu            sync.Mutex
+	subscriptions map[string]*Subscription
+	closed        bool
+}
+
+// Attach starts a session for a single request. It logs nothing of its own.
+func (b *Broker) Attach(peer Peer) (*Session, error) {
+	if b.closed.Load() {
+		return nil, errStopping
+	}
+	if err := checkLabel("a user's name", peer.Principal.ID); err != nil {
+		return nil, err
+	}
+	// 64 bits, because every record from the session carries them.
+	var id [8]byte
+	if peer.ClientKey == "" {
+		_, _ = rand.Read(id[:]) // never fails
+	} else if err := checkLabel("client_key", peer.ClientKey); err != nil {
+		return nil, err
+	} else {
+		digest := sha256.Sum256([]byte(peer.Principal.ID + "\x00" + peer.ClientKey))
+		copy(id[:], digest[:])
+	}
+	return &Session{broker: b, peer: peer, id: base64.RawURLEncoding.EncodeToString(id[:])}, nil
+}
+
+// Connect starts a lasting session, whose beginning and end are logged.
+func (b *Broker) Connect(peer Peer) (*Session, error) {
+	s, err := b.Attach(peer)
+	if err != nil {
+		return nil, err
+	}
+	s.connected = true
+	s.note(store.KindConnect, "", s.origin(details{}))
+	return s, nil
+}
+
+// ID names the session in presence and in the log. Sessions with the same
+// principal and client key have the same ID.
+func (s *Session) ID() string { return s.id }
+
+// Close ends the session's subscriptions. What it has published is still committed.
+func (s *Session) Close(reason string) {
+	s.mu.Lock()
+	subscriptions, wasClosed := s.subscriptions, s.closed
+	s.subscriptions, s.closed = nil, true
+	s.mu.Unlock()
+	for _, sub := range subscriptions {
+		sub.end()
+	}
+	if s.connected && !wasClosed {
+		s.note(store.KindDisconnect, "", details{"reason": reason})
+	}
+}
+
+// Settle waits until everything that the session has submitted is answered.
+func (s *Session) Settle() { s.pending.wait() }
+
+func (s *Session) useProducer(producer string) error {
+	if last := s.producer.Load(); last != nil && *last == producer {
+		return nil
+	}
+	if err := checkLabel("the producer of a numbered message", producer); err != nil {
+		return err
+	}
+	s.producer.Store(new(producer))
+	return nil
+}
+
+// sent reports whether a record came from this session.
+func (s *Session) sent(r *wal.Record) bool {
+	if r.Principal != s.peer.Principal.ID {
+		return false
+	}
+	producer := s.producer.Load()
+	return r.Source == s.id || producer != nil && r.Source == *producer
+}
+
+func (s *Session) command(kind wal.Kind, channel string) *command {
+	c := &command{session: s}
+	c.record = wal.Record{Kind: kind, Door: s.peer.Door, Channel: channel, Principal: s.peer.Principal.ID, Source: s.id}
+	return c
+}
+
+func (s *Session) submit(c *command, done func(Receipt, error)) {
+	c.done = done
+	s.pending.add()
+	if !s.broker.queue.put(c, true) {
+		c.err = errStopping
+		c.finish()
+	}
+}
+
+func (s *Session) submitAndWait(ctx context.Context, c *command) (Receipt, error) {
+	return await(ctx, func(done func(Receipt, error)) { s.submit(c, done) })
+}
+
+func await(ctx context.Context, start func(done func(Receipt, error))) (Receipt, error) {
+	type outcome struct {
+		receipt Receipt
+		err     error
+	}
+	result := make(chan outcome, 1)
+	start(func(receipt Receipt, err error) { result <- outcome{receipt, err} })
+	select {
+	case o := <-result:
+		return o.receipt, o.err
+	case <-ctx.Done():
+		return Receipt{}, ctx.Err()
+	}
+}
+
+// pendingCount is a wait group that may be added to while it is waited on.
+type pendingCount struct {
+	count atomic.Int64
+	mu    sync.Mutex
+	idle  chan struct{} // closed when count next reaches zero
+}
+
+func (p *pendingCount) add() { p.count.Add(1) }
+
+func (p *pendingCount) done() {
+	if p.count.Add(-1) > 0 {
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.idle != nil && p.count.Load() == 0 {
+		close(p.idle)
+		p.idle = nil
+	}
+}
+
+func (p *pendingCount) wait() {
+	p.mu.Lock()
+	if p.count.Load() == 0 {
+		p.mu.Unlock()
+		return
+	}
+	if p.idle == nil {
+		p.idle = make(chan struct{})
+	}
+	idle := p.idle
+	p.mu.Unlock()
+	<-idle
+}

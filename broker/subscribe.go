@@ -1,0 +1,184 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+// maxPatternHistory bounds History on a pattern, which is gathered in memory.
+const maxPatternHistory = 10_000
+
+// Subscribe describes a subscription. With none of History, After and Since, it
+// gets only new messages.
+type Subscribe struct {
+	// Channel is a name or a pattern.
+	Channel string
+	// History starts with the last so many messages.
+	History int
+	After   *ulid.ULID
+	Since   *time.Time
+	// Durable names a cursor that the broker keeps. The fields above then say
+	// only where a new one begins. [Subscription.Confirm] moves it.
+	Durable string
+
+	// Echo includes the session's own live messages.
+	Echo bool
+	// Presence includes notices of who joins and leaves.
+	Presence bool
+
+	// Wake is called, and must not block, when [Subscription.Poll] may find more.
+	// Leave it nil to use [Subscription.Next] instead.
+	Wake func(*Subscription)
+}
+
+func (o *Subscribe) check() error {
+	if err := checkPattern(o.Channel); err != nil {
+		return err
+	}
+	switch {
+	case o.History < 0:
+		return BadRequest.Errorf("history must not be negative")
+	case o.History > maxPatternHistory && mtw.IsPattern(o.Channel):
+		return Limit.Errorf("history on a pattern is at most %d; use since or after for more", maxPatternHistory)
+	case o.After != nil && o.Since != nil, o.History > 0 && (o.After != nil || o.Since != nil):
+		return BadRequest.Errorf("give only one of history, after and since")
+	case o.Durable != "":
+		return checkLabel("durable", o.Durable)
+	}
+	return nil
+}
+
+// Subscribe starts a subscription, or returns the session's own of that name. That
+// one is replaced instead if After or Since is set, if Durable differs, or if it
+// came from [Session.Restore].
+func (s *Session) Subscribe(ctx context.Context, opts Subscribe) (*Subscription, error) {
+	sub, err := s.subscribe(ctx, opts)
+	if err != nil {
+		return nil, s.Refuse("subscribe", opts.Channel, s.broker.readFailed(err))
+	}
+	d := details{"cursor": sub.start}
+	if opts.Durable != "" {
+		d["durable"] = opts.Durable
+	}
+	s.note(store.KindSubscribe, opts.Channel, d)
+	return sub, nil
+}
+
+func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription, error) {
+	if err := opts.check(); err != nil {
+		return nil, err
+	}
+	s.Settle() // so that its own earlier messages are history, not live
+	existing := s.Subscription(opts.Channel)
+	moved := opts.After != nil || opts.Since != nil
+	if existing != nil && !moved && !existing.restored && existing.opts.Durable == opts.Durable {
+		return existing, nil
+	}
+	if err := s.roomFor(opts.Channel); err != nil {
+		return nil, err
+	}
+	end := s.broker.index.Last()
+	sub := &Subscription{session: s, opts: opts, liveAfter: wal.Position(end)}
+	from, err := sub.locate(end)
+	if err != nil {
+		return nil, err
+	}
+	if existing != nil && existing.restored && !moved && opts.History == 0 {
+		// A client that asks again was not listening for what was restored.
+		from.After, sub.liveAfter = existing.start, 0
+	}
+	if from, err = sub.keepCursor(ctx, from); err != nil {
+		return nil, err
+	}
+	return sub, s.start(sub, from)
+}
+
+// locate finds where the options say to begin.
+func (sub *Subscription) locate(end ulid.ULID) (replay.Place, error) {
+	reader := sub.session.broker.reader
+	switch opts := sub.opts; {
+	case opts.After != nil:
+		return sub.resumeAt(*opts.After)
+	case opts.Since != nil:
+		return reader.Since(*opts.Since)
+	default:
+		return reader.BeforeLast(opts.Channel, opts.History, end)
+	}
+}
+
+// resumeAt falls back to the start of the log, with a reset, if the cursor is not in it.
+func (sub *Subscription) resumeAt(cursor ulid.ULID) (replay.Place, error) {
+	err := sub.session.broker.reader.Holds(cursor)
+	if sub.reset = errors.Is(err, replay.ErrForeignCursor); sub.reset {
+		return replay.Place{}, nil
+	}
+	return replay.Place{After: cursor}, err
+}
+
+func (s *Session) roomFor(name string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if limit := s.broker.opts.MaxSubscriptions; len(s.subscriptions) >= limit && s.subscriptions[name] == nil {
+		return Limit.Errorf("a connection may have %d subscriptions", limit)
+	}
+	return nil
+}
+
+func (s *Session) start(sub *Subscription, from replay.Place) error {
+	sub.begin(from)
+	s.mu.Lock()
+	replaced := s.subscriptions[sub.Name()]
+	closed := s.closed
+	if !closed {
+		if s.subscriptions == nil {
+			s.subscriptions = map[string]*Subscription{}
+		}
+		s.subscriptions[sub.Name()] = sub
+	}
+	s.mu.Unlock()
+	if replaced != nil {
+		replaced.end()
+	}
+	if closed {
+		sub.end()
+		return Unavailable.Errorf("the session is closed")
+	}
+	return nil
+}
+
+// Subscription returns the session's subscription to a name or pattern, or nil.
+func (s *Session) Subscription(name string) *Subscription {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.subscriptions[name]
+}
+
+// Unsubscribe ends a subscription, if there is one. Its durable cursor is kept
+// unless forget is set; that of a client key never is.
+func (s *Session) Unsubscribe(ctx context.Context, name string, forget bool) error {
+	if err := checkPattern(name); err != nil {
+		return s.Refuse("unsubscribe", name, err)
+	}
+	s.mu.Lock()
+	sub := s.subscriptions[name]
+	delete(s.subscriptions, name)
+	s.mu.Unlock()
+	s.note(store.KindUnsubscribe, name, nil)
+	if sub == nil {
+		return nil
+	}
+	sub.end()
+	if sub.cursorName == "" || !forget && sub.opts.Durable != "" {
+		return nil
+	}
+	_, err := s.submitAndWait(ctx, sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists))
+	return err
+}

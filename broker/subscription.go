@@ -1,0 +1,180 @@
+package broker
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/replay"
+)
+
+// Message is a stored message. It is shared between readers: do not change it.
+type Message = replay.Message
+
+// The events of a [Notice].
+const (
+	EventGap           = "gap"
+	EventReset         = "reset"
+	EventJoin          = "join"
+	EventLeave         = "leave"
+	EventPresenceReset = "presence_reset"
+)
+
+// Notice is something other than a message that a subscriber must know.
+type Notice struct {
+	Event   string `json:"event"`
+	Channel string `json:"-"`
+	// FirstSeq is where a channel goes on after a gap.
+	FirstSeq uint64 `json:"first_seq,omitempty"`
+	// Cursor is where to resume after a gap or a reset.
+	Cursor *ulid.ULID `json:"cursor,omitempty"`
+	Member
+}
+
+// Delivery is what one poll found. Notices come before Messages.
+type Delivery struct {
+	Notices  []Notice
+	Messages []*Message
+}
+
+// Subscription follows a channel or pattern. One goroutine at a time reads it.
+type Subscription struct {
+	session  *Session
+	opts     Subscribe
+	start    ulid.ULID
+	reset    bool
+	restored bool
+	// cursorName names its durable cursor, if it has one.
+	cursorName string
+	// liveAfter is the position after which its session's own messages are left out.
+	liveAfter uint64
+
+	// awake is set from a wake-up until the next poll, so that each poll costs
+	// at most one wake-up. It starts set.
+	awake   atomic.Bool
+	ended   atomic.Bool
+	wakeups chan struct{} // for Next
+
+	cursor   *replay.Cursor
+	seat     *seat // nil for a pattern
+	resetDue bool
+}
+
+func (sub *Subscription) begin(from replay.Place) {
+	b := sub.session.broker
+	sub.start, sub.resetDue = from.After, sub.reset
+	if sub.opts.Wake == nil {
+		sub.wakeups = make(chan struct{}, 1)
+		sub.wakeups <- struct{}{}
+	}
+	sub.awake.Store(true)
+	sub.cursor = b.reader.Follow(sub.Name(), from, sub.wake)
+	if !mtw.IsPattern(sub.Name()) {
+		sub.seat = b.presence.join(sub)
+	}
+}
+
+func (sub *Subscription) end() {
+	if sub.ended.Swap(true) {
+		return
+	}
+	sub.cursor.Close()
+	if sub.seat != nil {
+		sub.session.broker.presence.leave(sub.seat)
+	}
+	sub.wake()
+}
+
+func (sub *Subscription) wake() {
+	if sub.awake.Load() || sub.awake.Swap(true) {
+		return
+	}
+	if sub.opts.Wake != nil {
+		sub.opts.Wake(sub)
+		return
+	}
+	select {
+	case sub.wakeups <- struct{}{}:
+	default:
+	}
+}
+
+// Name is the channel or pattern.
+func (sub *Subscription) Name() string { return sub.opts.Channel }
+
+// Start is the cursor just before the subscription's first message.
+func (sub *Subscription) Start() ulid.ULID { return sub.start }
+
+// Reset reports whether the cursor asked for was not in this log.
+func (sub *Subscription) Reset() bool { return sub.reset }
+
+// Ended reports whether the subscription will deliver nothing more.
+func (sub *Subscription) Ended() bool { return sub.ended.Load() }
+
+// Cursor lies just after what has been polled. Only the reading goroutine may call it.
+func (sub *Subscription) Cursor() ulid.ULID { return sub.cursor.After() }
+
+// Members is the number of members of the channel, this one included.
+func (sub *Subscription) Members() int {
+	if sub.seat == nil {
+		return 0
+	}
+	return sub.session.broker.presence.count(sub.Name())
+}
+
+// Poll takes a bounded step without waiting, using the space of buffer. The first
+// poll needs no wake-up; if there is more to come, it calls Wake itself.
+func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
+	sub.awake.Store(false)
+	if sub.Ended() {
+		return d, nil
+	}
+	b := sub.session.broker
+	step, err := sub.cursor.Next(buffer)
+	if err != nil {
+		return d, b.readFailed(err)
+	}
+	if sub.resetDue {
+		sub.resetDue = false
+		d.Notices = append(d.Notices, Notice{Event: EventReset, Channel: sub.Name(), Cursor: &sub.start})
+	}
+	for _, gap := range step.Gaps {
+		notice := Notice{Event: EventGap, Channel: gap.Channel, FirstSeq: gap.FirstSeq}
+		if gap.Channel == sub.Name() { // a pattern's other channels may have older messages to come
+			notice.Cursor = &gap.Cursor
+		}
+		d.Notices = append(d.Notices, notice)
+	}
+	if sub.seat != nil && sub.opts.Presence {
+		d.Notices = b.presence.news(sub.seat, d.Notices)
+	}
+	if d.Messages = step.Messages; !sub.opts.Echo {
+		d.Messages = slices.DeleteFunc(d.Messages, func(m *Message) bool {
+			return m.Position > sub.liveAfter && sub.session.sent(&m.Record)
+		})
+	}
+	if step.More {
+		sub.wake()
+	}
+	return d, nil
+}
+
+// Next waits until there is something to deliver. It is for subscriptions without Wake.
+func (sub *Subscription) Next(ctx context.Context) (Delivery, error) {
+	for !sub.Ended() {
+		select {
+		case <-ctx.Done():
+			return Delivery{}, ctx.Err()
+		case <-sub.session.broker.stopped:
+			return Delivery{}, errStopping
+		case <-sub.wakeups:
+		}
+		if d, err := sub.Poll(nil); err != nil || len(d.Messages)+len(d.Notices) > 0 {
+			return d, err
+		}
+	}
+	return Delivery{}, NotFound.Errorf("the subscription has ended")
+}
