@@ -1,0 +1,167 @@
+// Package httpapi is the HTTP door: publishing, history, server-sent events, the
+// audit trail and the probes.
+package httpapi
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/internal/door"
+)
+
+// Options configure the door.
+type Options struct {
+	Broker *broker.Broker
+	Gate   door.Gate
+	// Stopping ends when the server begins to shut down.
+	Stopping       context.Context
+	MaxMessageSize int
+	// KeepAlive is the silence after which an event stream gets a comment.
+	KeepAlive time.Duration
+	// StallTimeout is how long a peer may send or take nothing in mid-request.
+	StallTimeout time.Duration
+}
+
+type api struct{ Options }
+
+// call is one admitted request.
+type call struct {
+	w       *pacedWriter
+	r       *http.Request
+	session *broker.Session
+	*door.Params
+}
+
+func (c *call) channel() string { return c.r.PathValue("name") }
+
+// route is one method on one path. A handler returns an error only before it writes.
+type route struct {
+	method, path string
+	action       string // for the log
+	params       string // the query parameters that it takes
+	handle       func(*api, *call) error
+}
+
+const rangeParams = "after before since limit"
+
+var routes = []route{
+	{"POST", "/v1/channels/{name}/messages", "publish", "", (*api).publish},
+	{"GET", "/v1/channels/{name}/messages", "history", rangeParams, (*api).history},
+	{"GET", "/v1/channels/{name}/events", "subscribe", "history after since", (*api).events},
+	{"GET", "/v1/channels/{name}/presence", "presence", "", (*api).presence},
+	{"GET", "/v1/channels", "channels", "pattern after limit", (*api).channels},
+	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind", (*api).log},
+}
+
+// Register adds the door's routes, and the answer to any path that has none.
+func Register(mux *http.ServeMux, opts Options) {
+	a := &api{opts}
+	methods := map[string][]string{}
+	for _, rt := range routes {
+		mux.HandleFunc(rt.method+" "+rt.path, func(w http.ResponseWriter, r *http.Request) {
+			if err := a.serve(rt, w, r); err != nil {
+				door.WriteProblem(w, err)
+			}
+		})
+		methods[rt.path] = append(methods[rt.path], rt.method)
+	}
+	for path, allowed := range methods {
+		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Allow", strings.Join(allowed, ", "))
+			door.WriteProblem(w, &broker.Error{Code: http.StatusMethodNotAllowed, Reason: string(broker.BadRequest),
+				Message: "this route takes " + strings.Join(allowed, " or ")})
+		})
+	}
+	mux.HandleFunc("GET /healthz", a.healthy)
+	mux.HandleFunc("GET /readyz", a.ready)
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		door.WriteProblem(w, broker.NotFound.Errorf("no such route; there are /ws, /healthz, /readyz, %s", strings.Join(slices.Sorted(maps.Keys(methods)), ", ")))
+	})
+}
+
+func (a *api) serve(rt route, w http.ResponseWriter, r *http.Request) (err error) {
+	peer := door.PeerOf(r, broker.DoorHTTP)
+	if peer.Principal, err = a.Gate.Admit(door.CredentialsOf(r)); err != nil {
+		return err
+	}
+	c := &call{w: newPacedWriter(w, a.StallTimeout), r: r}
+	if c.session, err = a.Broker.Attach(peer); err != nil {
+		return err
+	}
+	defer c.session.Close("normal")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	if c.Params, err = queryParams(r.URL, rt.params); err != nil {
+		return c.session.Refuse(rt.action, c.channel(), err)
+	}
+	if err = rt.handle(a, c); errors.As(err, new(badInput)) {
+		return c.session.Refuse(rt.action, c.channel(), errors.Unwrap(err))
+	}
+	return err
+}
+
+// badInput marks a refusal that the door made, which the broker has not yet logged.
+type badInput struct{ error }
+
+func (b badInput) Unwrap() error { return b.error }
+
+// checked returns the first fault in the parameters read so far.
+func (c *call) checked() error {
+	if err := c.Err(); err != nil {
+		return badInput{err}
+	}
+	return nil
+}
+
+func queryParams(u *url.URL, allowed string) (*door.Params, error) {
+	query, err := url.ParseQuery(u.RawQuery)
+	if err != nil {
+		return nil, broker.BadRequest.Errorf("the query string is malformed")
+	}
+	known, values := strings.Fields(allowed), map[string]string{}
+	for name, given := range query {
+		switch {
+		case name == "token" || name == "api_key" || name == "user":
+		case !slices.Contains(known, name):
+			return nil, broker.BadRequest.Errorf("unknown parameter %.64q; this route takes %s", name, cmp.Or(strings.Join(known, ", "), "none"))
+		case len(given) > 1:
+			return nil, broker.BadRequest.Errorf("parameter %s is given more than once", name)
+		default:
+			values[name] = given[0]
+		}
+	}
+	return door.NewParams(values), nil
+}
+
+func writeRaw(w http.ResponseWriter, status int, body []byte) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)+1))
+	w.WriteHeader(status)
+	_, _ = w.Write(append(body, '\n')) // the peer may have gone
+}
+
+// writeJSON sends value unless err is set. Payloads keep their characters.
+func writeJSON[T any](w http.ResponseWriter, value T, err error) error {
+	if err != nil {
+		return err
+	}
+	var body bytes.Buffer
+	encoder := json.NewEncoder(&body)
+	encoder.SetEscapeHTML(false)
+	if err := encoder.Encode(value); err != nil {
+		return broker.Internal.Errorf("encode the answer: %v", err)
+	}
+	writeRaw(w, http.StatusOK, body.Bytes()[:body.Len()-1])
+	return nil
+}

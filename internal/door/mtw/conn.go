@@ -1,0 +1,139 @@
+package mtw
+
+import (
+	"context"
+	"errors"
+	"math"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/internal/door"
+	"github.com/annal-project/annal/internal/wsio"
+	"github.com/annal-project/annal/protocol/mtw"
+)
+
+// closing is why a connection ends, as the peer and the log are told.
+type closing struct {
+	code   websocket.StatusCode
+	reason string
+}
+
+var (
+	closeNormal   = closing{websocket.StatusNormalClosure, "normal"}
+	closeShutdown = closing{websocket.StatusGoingAway, "server_shutdown"}
+	closeTimeout  = closing{4000, "timeout"}
+	closeTooLarge = closing{websocket.StatusMessageTooBig, "too_large"}
+	closeError    = closing{websocket.StatusInternalError, "error"}
+	closeLost     = closing{websocket.StatusAbnormalClosure, "connection_lost"}
+)
+
+func closeRefused(err error) closing {
+	const maxCloseReason = 123
+	if broker.AsError(err).Code >= http.StatusInternalServerError {
+		return closeError
+	}
+	reason := "refused: " + broker.AsError(err).Message
+	return closing{websocket.StatusPolicyViolation, strings.ToValidUTF8(reason[:min(len(reason), maxCloseReason)], "")}
+}
+
+type conn struct {
+	door  *Door
+	ws    *wsio.Conn
+	batch bool
+	// framed says that the peer last sent a binary message.
+	framed  atomic.Bool
+	session atomic.Pointer[broker.Session] // nil until the peer is admitted
+	closing atomic.Pointer[closing]
+	out     outbox
+	pings   pings
+
+	// The reader's own.
+	peer        broker.Peer
+	credentials door.Credentials
+	greeted     bool
+	refusal     error // closes the connection once it has been answered
+	producer    string
+	envelope    mtw.Envelope
+	metadata    []byte
+}
+
+func (c *conn) serve() {
+	written := make(chan struct{})
+	go func() {
+		defer close(written)
+		c.writeLoop()
+	}()
+	stopWatching := c.watchForSilence()
+	err := c.readLoop()
+	stopWatching()
+	switch status := websocket.CloseStatus(err); {
+	case status == websocket.StatusNormalClosure, status == websocket.StatusGoingAway, status == websocket.StatusNoStatusRcvd:
+		c.markClosing(closeNormal)
+	case errors.Is(err, websocket.ErrMessageTooBig):
+		c.markClosing(closeTooLarge)
+	default:
+		c.markClosing(closeLost)
+	}
+	c.out.close()
+	c.ws.Abort()
+	<-written
+	_ = c.ws.CloseNow() // frees the library's resources; the socket is already closed
+	if session := c.session.Load(); session != nil {
+		session.Close(c.closing.Load().reason)
+	}
+}
+
+// markClosing keeps the first cause, and reports whether this is it.
+func (c *conn) markClosing(why closing) bool { return c.closing.CompareAndSwap(nil, &why) }
+
+// finish takes no more requests, sends the answers that are owed, and closes.
+func (c *conn) finish(why closing) {
+	if !c.markClosing(why) {
+		return
+	}
+	go func() {
+		if session := c.session.Load(); session != nil {
+			session.Settle()
+		}
+		c.out.push(reply{then: func(w *writer) {
+			w.endMessage()
+			_ = c.ws.Close(why.code, why.reason) // the reader ends either way
+			c.out.close()
+		}})
+	}()
+}
+
+// watchForSilence pings a silent peer and closes a dead one. It holds no goroutine meanwhile.
+func (c *conn) watchForSilence() (stop func()) {
+	opts := c.door.opts
+	ctx, cancel := context.WithCancel(context.Background())
+	var timer *time.Timer
+	timer = time.AfterFunc(time.Duration(math.MaxInt64), func() {
+		heard := c.ws.LastRead()
+		if time.Since(heard) >= opts.PingAfter {
+			wait, done := context.WithTimeout(ctx, opts.PongWait)
+			defer done()
+			if c.ws.Ping(wait) != nil {
+				<-wait.Done() // the ping may only have been held up behind a long write
+			}
+			if ctx.Err() == nil && !c.ws.LastRead().After(heard) {
+				c.markClosing(closeTimeout)
+				_ = c.ws.Close(closeTimeout.code, closeTimeout.reason) // it is presumed dead
+				return
+			}
+		}
+		if ctx.Err() == nil {
+			timer.Reset(opts.PingAfter - time.Since(c.ws.LastRead()))
+		}
+	})
+	timer.Reset(opts.PingAfter)
+	return func() {
+		cancel()
+		timer.Stop()
+	}
+}
