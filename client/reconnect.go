@@ -114,6 +114,7 @@ func (c *Client) attach(ws *wsio.Conn) *connection {
 		if !s.paused {
 			s.subscribe()
 		}
+		s.changed.fire() // an Ack may be waiting for a connection
 	}
 	c.conn.wakeWriter()
 	c.changed.fire()

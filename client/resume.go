@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"encoding/json"
+	"strings"
 	"time"
 
 	"github.com/annal-project/annal/protocol/mtw"
@@ -53,7 +54,6 @@ func (s *Subscription) subscribe() {
 	encoded, _ := json.Marshal(metadata) // strings, numbers and booleans cannot fail
 	s.live = false
 	s.request = s.client.conn.request(mtw.Envelope{Type: mtw.TypeSubscribe, Channel: s.name, Metadata: encoded}, s.subscribed)
-	s.changed.fire()
 }
 
 // startTime returns the Unix milliseconds that a pair of options asks for, if any.
@@ -69,13 +69,7 @@ func (s *Subscription) subscribed(answer *mtw.Envelope, refusal error) {
 		s.end(refusal)
 		return
 	case !s.opened:
-		s.cursor = stringMember(answer.Payload.Data, "cursor")
-		s.position = s.cursor
-		// Asking again in the same words until something arrives repeats a gap or reset notice that a lost
-		// connection swallowed, and keeps to a time that is still to come.
-		if _, timed := startTime(s.opts.Since, s.opts.FromStart); s.opts.Durable == "" && (timed || s.opts.After != "") {
-			s.position = ""
-		}
+		s.open(stringMember(answer.Payload.Data, "cursor"))
 	case s.opts.Presence && !mtw.IsPattern(s.name):
 		// Leaves may have been missed, and the server is about to name every member again.
 		notice := mtw.Envelope{Type: mtw.TypeAck, Channel: s.name, Timestamp: time.Now().UnixMilli()}
@@ -86,6 +80,28 @@ func (s *Subscription) subscribed(answer *mtw.Envelope, refusal error) {
 	}
 	s.opened, s.live = true, true
 	s.changed.fire()
+}
+
+// open sets the first position. Where the options name a fixed place they are kept until something arrives, so that a
+// gap or reset notice that a lost connection swallowed comes again, and a time that is still to come is kept to.
+func (s *Subscription) open(cursor string) {
+	_, timed := startTime(s.opts.Since, s.opts.FromStart)
+	durable := s.opts.Durable != ""
+	if s.opts.After != "" && !durable {
+		cursor = strings.ToUpper(s.opts.After) // positions are compared as text
+	}
+	if s.cursor = cursor; durable || !timed {
+		s.position = cursor
+	}
+}
+
+// sendAck needs a connection.
+func (s *Subscription) sendAck(id string, handle answerHandler) {
+	if s.paused { // the server takes an ack only from a subscriber
+		s.subscribe()
+		defer s.unsubscribe()
+	}
+	s.client.conn.request(mtw.Envelope{Type: mtw.TypeAck, Channel: s.name, RefID: id}, handle)
 }
 
 // suspend ignores what arrives until another subscribe is answered.
@@ -111,6 +127,10 @@ func (s *Subscription) advance(position string, m *Message) string {
 	return position
 }
 
+func (s *Subscription) isBehind(m *Message) bool {
+	return m.Event == "" && m.ID <= s.position || m.Event == eventGap && stringMember(m.Metadata, "cursor") <= s.position
+}
+
 func (s *Subscription) push(m *Message) {
 	*s.queue.push() = *m
 	s.queued += cost(m)
@@ -121,11 +141,10 @@ func (s *Subscription) deliver(messages []Message) {
 	for i := range messages {
 		m := &messages[i]
 		// A durable subscription starts again at its cursor, which may be behind what has been queued.
-		if m.Event == "" && s.opts.Durable != "" && m.ID <= s.position {
-			continue
+		if s.opts.Durable == "" || !s.isBehind(m) {
+			s.position = s.advance(s.position, m)
+			s.push(m)
 		}
-		s.position = s.advance(s.position, m)
-		s.push(m)
 	}
 	s.changed.fire()
 	if s.queued <= maxQueued {

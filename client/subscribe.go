@@ -127,9 +127,9 @@ func (s *Subscription) Ack(ctx context.Context, m Message) error {
 		if s.err != nil {
 			return s.err
 		}
-		if sentOn != c.conn && s.request != "" {
+		if c.conn != nil && c.conn != sentOn {
 			sentOn = c.conn
-			sentOn.request(mtw.Envelope{Type: mtw.TypeAck, Channel: s.name, RefID: m.ID}, func(_ *mtw.Envelope, refusal error) {
+			s.sendAck(m.ID, func(_ *mtw.Envelope, refusal error) {
 				answered, outcome = true, refusal
 				s.changed.fire()
 			})
