@@ -1,0 +1,99 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/annal-project/annal/client"
+	"github.com/annal-project/annal/config"
+)
+
+// remote is the server that a client command talks to.
+type remote struct {
+	cmd                 *cobra.Command
+	server, token, user string
+	timeout             time.Duration
+}
+
+func addRemote(cmd *cobra.Command) *remote {
+	r := &remote{cmd: cmd}
+	// The environment is read later: as a default, the token would show in --help.
+	addFlag(cmd, &r.server, parseName, "server", "",
+		"Server's `address`: host:port or a URL (env ANNAL_SERVER, default "+config.Default().Listen+")")
+	cmd.Flags().StringVar(&r.token, "token", "", "Bearer `token` (env ANNAL_TOKEN)")
+	cmd.Flags().StringVar(&r.user, "user", "", "The `name` to act under in open mode (env ANNAL_USER)")
+	addFlag(cmd, &r.timeout, parseTimeout, "timeout", "30s", "Longest `wait` for the server to answer a request")
+	return r
+}
+
+func (r *remote) address() string {
+	return cmp.Or(r.server, os.Getenv("ANNAL_SERVER"), config.Default().Listen)
+}
+
+func (r *remote) options() client.Options {
+	return client.Options{
+		Token: strings.TrimSpace(cmp.Or(r.token, os.Getenv("ANNAL_TOKEN"))),
+		User:  cmp.Or(r.user, os.Getenv("ANNAL_USER")),
+	}
+}
+
+// use runs work with a client that connects when first needed and reports its
+// reconnects. It adds advice to the error.
+func (r *remote) use(work func(*client.Client) error) error {
+	options := r.options()
+	lost := false
+	options.OnState = func(connected bool, cause error) {
+		switch {
+		case connected && lost:
+			notef(r.cmd, "reconnected")
+		case !connected && !lost:
+			notef(r.cmd, "connection lost: %v; reconnecting", cause)
+		}
+		lost = !connected
+	}
+	c, err := client.New(r.address(), options)
+	if err != nil {
+		return usageError{err}
+	}
+	defer c.Close()
+	return r.advise(work(c))
+}
+
+// request bounds one exchange with the server.
+func (r *remote) request(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, r.timeout)
+}
+
+func (r *remote) advise(err error) error {
+	network, _ := errors.AsType[*net.OpError](err)
+	refusal, _ := errors.AsType[*client.Error](err)
+	var advice string
+	switch {
+	case errors.Is(err, context.Canceled) && r.cmd.Context().Err() != nil:
+		return errInterrupted
+	case network != nil && network.Op == "dial":
+		advice = fmt.Sprintf("no server answers at %s: start one with 'annal serve', or name yours with --server", r.address())
+	case errors.Is(err, context.DeadlineExceeded):
+		advice = fmt.Sprintf("gave up waiting for %s; --timeout is %s", r.address(), r.timeout)
+	case refusal == nil:
+		return err
+	case refusal.Code == http.StatusUnauthorized:
+		advice = "give a valid token with --token or ANNAL_TOKEN"
+	case refusal.Reason == "reset":
+		advice = "read from the beginning with --since 0"
+	case refusal.Reason == "":
+		advice = fmt.Sprintf("check that %s is an Annal server", r.address())
+	default:
+		return err
+	}
+	return fmt.Errorf("%w\n%s", err, advice)
+}

@@ -1,0 +1,89 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/annal-project/annal/config"
+	"github.com/annal-project/annal/internal/server"
+)
+
+func serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the server",
+		Long: `Run the server until SIGTERM or SIGINT, then drain its connections.
+
+Flags override ANNAL_* variables, which override the file.`,
+		Args: arguments(),
+	}
+	load := addConfig(cmd, "data", "listen", "insecure", "log.level", "log.format")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := load()
+		if err != nil {
+			return err
+		}
+		logger, err := newLogger(cmd.ErrOrStderr(), cfg.Log)
+		if err != nil {
+			return err
+		}
+		for _, name := range config.UnknownEnv() {
+			logger.Warn("ignoring an unknown environment variable", "name", name)
+		}
+		return serve(cmd.Context(), cfg, logger)
+	}
+	return cmd
+}
+
+// addConfig gives cmd --config and a flag for each key, and returns the loader.
+func addConfig(cmd *cobra.Command, keys ...string) func() (config.Config, error) {
+	file := cmd.Flags().String("config", "", "YAML, TOML or JSON `file` of settings (env ANNAL_CONFIG)")
+	config.AddFlags(cmd.Flags(), keys...)
+	return func() (config.Config, error) {
+		cfg, err := config.Load(*file, cmd.Flags())
+		if err != nil {
+			return cfg, usageError{err}
+		}
+		return cfg, nil
+	}
+}
+
+func newLogger(w io.Writer, cfg config.Log) (*slog.Logger, error) {
+	var level slog.Level
+	if err := level.UnmarshalText([]byte(cfg.Level)); err != nil {
+		return nil, err
+	}
+	options := &slog.HandlerOptions{Level: level}
+	if cfg.Format == "json" {
+		return slog.New(slog.NewJSONHandler(w, options)), nil
+	}
+	return slog.New(slog.NewTextHandler(w, options)), nil
+}
+
+func serve(ctx context.Context, cfg config.Config, logger *slog.Logger) error {
+	srv, err := server.Start(ctx, cfg, logger)
+	if err != nil {
+		if ctx.Err() != nil && (errors.Is(err, ctx.Err()) || errors.Is(err, context.Cause(ctx))) {
+			return nil // asked to stop while still recovering
+		}
+		return err
+	}
+	var failure error
+	select {
+	case <-ctx.Done():
+	case <-srv.Done():
+		failure = errors.New("the server stopped serving by itself")
+	}
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Duration(cfg.Timeouts.Shutdown))
+	defer cancel()
+	if err := srv.Shutdown(drain); err != nil {
+		return errors.Join(failure, fmt.Errorf("shut down: %w", err))
+	}
+	return failure
+}
