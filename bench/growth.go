@@ -1,0 +1,129 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// checkpointRecords is about how many records Annal's index takes in at a time.
+const checkpointRecords = 128 << 10
+
+// growth measures Annal alone, on logs of several sizes.
+type growth struct {
+	sizeList                             string
+	channels, window, kills, connections int
+	maxBacklog                           int
+
+	sizes []int
+}
+
+func (g *growth) define(flags *flag.FlagSet) {
+	flags.StringVar(&g.sizeList, "sizes", "1000000,10000000", "the sizes of the log, in messages")
+	flags.IntVar(&g.channels, "channels", 100_000, "how many channels share the messages")
+	flags.IntVar(&g.window, "window", 4*checkpointRecords, "time the publishing of this many messages at the end of each log")
+	flags.IntVar(&g.kills, "kills", 5, "how often to kill the server under load")
+	flags.IntVar(&g.connections, "connections", 10_000, "how many idle connections to open")
+	flags.IntVar(&g.maxBacklog, "max-backlog", 300_000, "the target for the index backlog, in records")
+}
+
+func (g *growth) check() error {
+	if g.channels < loadConnections || min(g.window, g.kills, g.connections) < 1 {
+		return fmt.Errorf("-channels must be at least %d, and -window, -kills and -connections above zero", loadConnections)
+	}
+	for field := range strings.SplitSeq(g.sizeList, ",") {
+		size, err := strconv.Atoi(field)
+		if err != nil {
+			return fmt.Errorf("-sizes: %q is not a whole number", field)
+		}
+		if least := 2 * g.untimed(); size < least {
+			return fmt.Errorf("-sizes: %d is too small for %d channels: give at least %d, or fewer -channels", size, g.channels, least)
+		}
+		g.sizes = append(g.sizes, size)
+	}
+	slices.Sort(g.sizes)
+	g.window = min(g.window, g.sizes[0]-g.untimed())
+	return nil
+}
+
+// untimed is how many messages it takes, at most, until every busy channel exists.
+func (g *growth) untimed() int { return g.channels + quietTotal }
+
+func (g *growth) run(ctx context.Context, env environment) (report, error) {
+	b, err := install(ctx, annalTool)
+	if err != nil {
+		return nil, err
+	}
+	rep := &growthReport{Machine: env.machine, Channels: g.channels, Window: g.window, Connections: g.connections, MaxBacklog: g.maxBacklog}
+	rep.Machine.Versions = append(rep.Machine.Versions, b.String())
+	for _, size := range g.sizes {
+		t := &growthTrial{growth: g, binary: b.path, profileFile: env.profileFile("growth-%d", size), load: newLoader(layout{size, g.channels})}
+		if err := t.run(ctx, env.dir); err != nil {
+			return nil, fmt.Errorf("at %d messages: %w", size, err)
+		}
+		rep.Sizes = append(rep.Sizes, t.result)
+	}
+	rep.judge()
+	return rep, nil
+}
+
+// A growthTrial fills a new log to one size and measures it.
+type growthTrial struct {
+	*growth
+	binary, dir, profileFile string
+	load                     *loader
+	server                   *annalServer // replaced by each restart
+	result                   growthResult
+}
+
+func (t *growthTrial) run(ctx context.Context, parent string) (err error) {
+	// The client waits for a lost server for ever. This allows for a pace of 10,000 messages a second.
+	limit := 10*time.Minute + time.Duration(t.load.size)*100*time.Microsecond
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("not finished within %v", limit))
+	defer cancel()
+	if t.dir, err = os.MkdirTemp(parent, "growth-"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, removeData(t.dir)) }()
+	if _, err := t.start(ctx); err != nil {
+		return err
+	}
+	defer func() { t.server.kill() }()
+	t.result.Messages = t.load.size
+
+	// The steps that add messages come last, so that the others see the log at its exact size.
+	for _, step := range []struct {
+		name string
+		run  func(context.Context) error
+	}{
+		{"fill the log", t.fill},
+		{"read pages", t.timePages},
+		{"measure the files, and rebuild the index", t.rebuild},
+		{"open idle connections", t.holdConnections},
+		{"kill under load", t.killUnderLoad},
+		{"stall a reader", t.stallReader},
+	} {
+		log.Printf("%s messages: %s", formatCount(float64(t.load.size)), step.name)
+		if err := step.run(ctx); err != nil {
+			return t.server.explain(fmt.Errorf("%s: %w", step.name, cause(ctx, err)))
+		}
+	}
+	return nil
+}
+
+// start returns the seconds from running the binary to its being ready.
+func (t *growthTrial) start(ctx context.Context) (float64, error) {
+	s, err := startAnnal(ctx, t.binary, t.dir)
+	if err != nil {
+		return 0, err
+	}
+	t.server = s
+	return time.Since(s.started).Seconds(), nil
+}

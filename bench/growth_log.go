@@ -1,0 +1,234 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/annal-project/annal/client"
+)
+
+const (
+	pageSize      = 50
+	sampleEvery   = 100 * time.Millisecond
+	rebuildReport = "percent=" // marks the server's progress lines
+)
+
+// fill publishes the whole log without a pause, so that any debt the index has run up shows in the timed window.
+func (t *growthTrial) fill(ctx context.Context) error {
+	filled := make(chan struct{})
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.Go(func() error { return t.watch(groupCtx, filled) })
+	group.Go(func() error {
+		defer close(filled)
+		windowStart := t.load.size - t.window
+		if _, err := t.load.publish(groupCtx, t.server, 0, windowStart); err != nil {
+			return err
+		}
+		if t.profileFile != "" {
+			group.Go(func() error { return t.server.profile(groupCtx, 3, t.profileFile) })
+		}
+		elapsed, err := t.load.publish(groupCtx, t.server, windowStart, t.load.size)
+		if err == nil {
+			t.result.PublishRate = float64(t.window) / elapsed.Seconds()
+		}
+		return err
+	})
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	live, err := t.server.liveMemory(ctx)
+	if err != nil {
+		return err
+	}
+	used, err := t.server.usage()
+	t.result.LiveHeap, t.result.PeakRSS = live.heap, used.peakRSS
+	return err
+}
+
+// watch keeps the largest index backlog and heap that it sees until done.
+func (t *growthTrial) watch(ctx context.Context, done <-chan struct{}) error {
+	ticker := time.NewTicker(sampleEvery)
+	defer ticker.Stop()
+	for {
+		status, statusErr := t.server.status(ctx)
+		memory, memoryErr := t.server.memory(ctx)
+		if err := errors.Join(statusErr, memoryErr); err != nil {
+			return err
+		}
+		t.result.PeakBacklog = max(t.result.PeakBacklog, float64(status.IndexBacklog))
+		t.result.PeakHeap = max(t.result.PeakHeap, memory.heap)
+		select {
+		case <-done:
+			return nil
+		case <-ticker.C:
+		}
+	}
+}
+
+func (t *growthTrial) timePages(ctx context.Context) error {
+	if err := t.server.settle(); err != nil {
+		return err
+	}
+	seconds, err := t.readPages(ctx)
+	if err != nil {
+		return err
+	}
+	slices.Sort(seconds)
+	t.result.PageP50, t.result.PageP99 = percentile(seconds, 50), percentile(seconds, 99)
+	return t.load.check(ctx, t.server)
+}
+
+// readPages reads and checks each page in the older half of every quiet channel, once. It returns the seconds each took.
+func (t *growthTrial) readPages(ctx context.Context) (seconds []float64, err error) {
+	c, err := client.New(t.server.addr, client.Options{})
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
+	for last := pageSize; last <= quietMessages/2; last += pageSize {
+		for quiet := range quietChannels {
+			channel := t.load.names[t.channels+quiet]
+			start := time.Now()
+			page, pageErr := c.History(ctx, channel, client.HistoryOptions{Before: t.load.quietIDs[quiet][last], Limit: pageSize})
+			if pageErr != nil {
+				return nil, pageErr
+			}
+			seconds = append(seconds, time.Since(start).Seconds())
+			r := &reader{channel: channel, got: last - pageSize, last: last, seen: func(int) {}, fail: func(e error) { err = e }}
+			for _, m := range page.Messages {
+				accept(r, m.Payload.Data)
+			}
+			if err == nil && r.got != last {
+				err = fmt.Errorf("a page of %s ends at message %d, not %d", channel, r.got, last)
+			}
+			if err != nil {
+				return nil, err
+			}
+		}
+	}
+	return seconds, nil
+}
+
+// rebuild measures the files after a clean stop, and then starts the server without its index.
+func (t *growthTrial) rebuild(ctx context.Context) error {
+	if err := t.server.stop(); err != nil {
+		return err
+	}
+	index := filepath.Join(annalData(t.dir), "index.db")
+	logBytes, logErr := sizeOf(filepath.Join(annalData(t.dir), "wal"))
+	indexBytes, indexErr := sizeOf(index)
+	if err := errors.Join(logErr, indexErr, os.Remove(index)); err != nil {
+		return err
+	}
+	t.result.LogOverhead = logBytes/float64(t.load.size) - messageSize
+	t.result.IndexOverhead = indexBytes / float64(t.load.size)
+
+	var err error
+	if t.result.Rebuild, err = t.start(ctx); err != nil {
+		return err
+	}
+	for _, line := range t.server.logLines() {
+		if strings.Contains(line, rebuildReport) {
+			t.result.RebuildReports++
+		}
+	}
+	used, err := t.server.usage()
+	if err != nil {
+		return err
+	}
+	t.result.RebuildRSS = used.peakRSS
+	if _, err := t.readPages(ctx); err != nil {
+		return err
+	}
+	return t.load.check(ctx, t.server)
+}
+
+// sizeOf adds up the lengths of the files at or under path, any preallocated space included.
+func sizeOf(path string) (bytes float64, err error) {
+	err = filepath.WalkDir(path, func(_ string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		info, err := entry.Info()
+		if err == nil {
+			bytes += float64(info.Size())
+		}
+		return err
+	})
+	return bytes, err
+}
+
+// killUnderLoad times restarts. What a restart must read again depends on how far the index is behind, so the kills
+// come after ever longer loads, up to the two checkpoints' worth at which the server pushes back.
+func (t *growthTrial) killUnderLoad(ctx context.Context) error {
+	for kill := range t.kills {
+		before, err := t.server.status(ctx)
+		if err != nil {
+			return err
+		}
+		acked, err := t.loadAndKill(ctx, min(t.window, 2*checkpointRecords)*(kill+1)/t.kills)
+		if err != nil {
+			return err
+		}
+		seconds, err := t.start(ctx)
+		if err != nil {
+			return err
+		}
+		after, err := t.server.status(ctx)
+		if err != nil {
+			return err
+		}
+		if kept := after.Position - before.Position; kept < acked {
+			return fmt.Errorf("%d messages were acknowledged before the kill, but the log gained only %d records", acked, kept)
+		}
+		t.result.Restarts = append(t.result.Restarts, seconds)
+		// A clean stop empties the backlog, so that each kill depends on its own load alone.
+		if err := t.restart(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// loadAndKill kills the server once it has acknowledged n more messages, and returns how many it had in the end.
+func (t *growthTrial) loadAndKill(ctx context.Context, n int) (int, error) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	before := t.load.acked.Load()
+	ended := make(chan error, 1)
+	go func() {
+		_, err := t.load.publish(ctx, t.server, int(before), math.MaxInt)
+		ended <- err
+	}()
+	for t.load.acked.Load() < before+int64(n) {
+		select {
+		case err := <-ended:
+			return 0, err
+		case <-t.server.exited:
+			return 0, t.server.endedError()
+		case <-time.After(time.Millisecond):
+		}
+	}
+	t.server.kill()
+	stop()
+	<-ended // with the error that the kill caused
+	return int(t.load.acked.Load() - before), nil
+}
+
+func (t *growthTrial) restart(ctx context.Context) error {
+	if err := t.server.stop(); err != nil {
+		return err
+	}
+	_, err := t.start(ctx)
+	return err
+}
