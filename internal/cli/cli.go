@@ -57,26 +57,17 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.AddCommand(serveCommand(), pubCommand(), subCommand(), historyCommand(), channelsCommand(),
 		logCommand(), verifyCommand(), benchCommand(), versionCommand())
 
-	// Left alone, cobra answers an unknown shell with its help and exit code 0.
-	root.InitDefaultCompletionCmd()
-	if completion, _, err := root.Find([]string{"completion"}); err == nil {
-		completion.RunE = func(*cobra.Command, []string) error {
-			return usagef("name a shell: bash, zsh, fish or powershell")
-		}
-	}
+	refuseUnknownTopics(root)
 
 	// Whatever fails before a command starts is a fault in the command line.
 	started := false
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		err := cmd.ValidateFlagGroups()
-		started = err == nil
-		return err
-	}
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return exitOK
 	}
-	for line := range strings.Lines(err.Error()) {
+	// An indented line, such as cobra's suggestion, continues the one before.
+	for line := range strings.Lines(strings.ReplaceAll(err.Error(), "\n\t", " ")) {
 		if line = strings.TrimSpace(line); line != "" {
 			notef(cmd, "%s", line)
 		}
@@ -86,6 +77,25 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	}
 	fmt.Fprintf(stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 	return exitUsage
+}
+
+// refuseUnknownTopics keeps cobra from answering an unknown shell or help topic with exit code 0.
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	root.InitDefaultHelpCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "completion":
+			cmd.RunE = func(*cobra.Command, []string) error {
+				return usagef("name a shell: bash, zsh, fish or powershell")
+			}
+		case "help":
+			cmd.Args = func(_ *cobra.Command, args []string) error {
+				_, _, err := root.Find(args)
+				return err
+			}
+		}
+	}
 }
 
 // usageError is a fault in the command line or the configuration.

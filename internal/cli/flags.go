@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -37,6 +38,15 @@ func addFlag[T any](cmd *cobra.Command, target *T, parse func(string) (T, error)
 		}
 	}
 	cmd.Flags().Var(flag, name, usage)
+}
+
+// atMostOne fails if more than one of the named flags was given.
+func atMostOne(cmd *cobra.Command, names ...string) error {
+	given := slices.DeleteFunc(names, func(name string) bool { return !cmd.Flags().Changed(name) })
+	if len(given) > 1 {
+		return usagef("give --%s or --%s, not both", given[0], given[1])
+	}
+	return nil
 }
 
 const sinceUsage = "Start at this `time`: RFC 3339, a date, Unix milliseconds or an age such as 2h; 0 is the beginning"

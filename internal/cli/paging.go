@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -41,13 +42,14 @@ func addPager(cmd *cobra.Command) *pager {
 	addFlag(cmd, &p.options.Since, parseSince, "since", "", sinceUsage)
 	addFlag(cmd, &p.limit, atLeast(1), "limit", "100", "Print at most `n`: the first after --after or --since, or else the newest")
 	cmd.Flags().BoolVar(&p.all, "all", false, "Print the whole range, with no limit")
-	cmd.MarkFlagsMutuallyExclusive("after", "since")
-	cmd.MarkFlagsMutuallyExclusive("limit", "all")
 	return p
 }
 
 // print prints the range that the flags chose, or says that it has none of what.
 func (p *pager) print(what string, fetch fetchPage) error {
+	if err := cmp.Or(atMostOne(p.cmd, "after", "since"), atMostOne(p.cmd, "limit", "all")); err != nil {
+		return err
+	}
 	if p.all {
 		p.limit, p.options.FromStart = math.MaxInt, !isForward(p.options)
 	}

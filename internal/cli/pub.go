@@ -154,6 +154,9 @@ func (p *publisher) send(ctx context.Context, c *client.Client, inputs iter.Seq[
 		pending, err := c.PublishAsync(request, p.channel, in.payload, client.WithIdempotencyKey(key))
 		cancel()
 		if err != nil {
+			if p.byLine && in.payload.Kind == mtw.KindJSON && in.payload.Validate() != nil {
+				err = fmt.Errorf("%w\neach line is a message; for one document of many lines, add --whole", err)
+			}
 			return cmp.Or(context.Cause(ctx), atLine(in.line, err))
 		}
 		queue <- sent{in.line, pending}

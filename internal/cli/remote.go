@@ -88,8 +88,6 @@ func (r *remote) advise(err error) error {
 		return err
 	case refusal.Code == http.StatusUnauthorized:
 		advice = "give a valid token with --token or ANNAL_TOKEN"
-	case refusal.Reason == "reset":
-		advice = "read from the beginning with --since 0"
 	case refusal.Reason == "":
 		advice = fmt.Sprintf("check that %s is an Annal server", r.address())
 	default:

@@ -34,8 +34,10 @@ any lost connection. Notices go to standard error.`,
 	addFlag(cmd, &f.options.Durable, parseName, "durable", "", "Go on from where the last run with this `name` stopped")
 	addFlag(cmd, &f.limit, atLeast(1), "count", "", "Exit after `n` messages")
 	cmd.Flags().BoolVar(&f.options.Presence, "presence", false, "Report who joins and leaves")
-	cmd.MarkFlagsMutuallyExclusive("after", "since", "history")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := atMostOne(cmd, "after", "since", "history"); err != nil {
+			return err
+		}
 		f.name = args[0]
 		if err := mtw.ValidatePattern(f.name); err != nil {
 			return usageError{err}
@@ -86,33 +88,41 @@ func (f *follower) follow(ctx context.Context) error {
 	cancel()
 	for (f.limit == 0 || f.printed < f.limit) && ctx.Err() == nil {
 		m, err := f.sub.Next(noWait)
-		if err != nil || f.printed%subBatch == 0 {
+		if err != nil {
 			if err := f.settle(ctx); err != nil {
 				return err
 			}
-		}
-		if err != nil {
 			if m, err = f.sub.Next(ctx); err != nil {
 				return err
 			}
 		}
-		if m.Event != "" {
-			if err := f.settle(ctx); err != nil { // keeps the two streams in order
-				return err
-			}
-			f.notice(m)
-			continue
-		}
-		if err := f.out.message(m, mtw.IsPattern(f.name)); err != nil {
+		if err := f.print(ctx, m); err != nil {
 			return err
 		}
-		f.printed++
-		f.unacked = &m
 	}
 	if f.limit > 0 && f.printed == f.limit {
 		return nil
 	}
 	return ctx.Err()
+}
+
+func (f *follower) print(ctx context.Context, m client.Message) error {
+	if m.Event != "" {
+		err := f.out.flush() // keeps the two streams in order
+		f.notice(m)
+		return err
+	}
+	if f.printed%subBatch == 0 {
+		if err := f.settle(ctx); err != nil {
+			return err
+		}
+	}
+	if err := f.out.message(m, mtw.IsPattern(f.name)); err != nil {
+		return err
+	}
+	f.printed++
+	f.unacked = &m
+	return nil
 }
 
 // settle writes out what has been printed, and only then moves the durable cursor past it.
