@@ -20,7 +20,8 @@ const (
 // ReadMessage waits for the next message. Its data is valid until the next call.
 //
 // A message of more than limit bytes is skipped: the error wraps [mtw.ErrTooLarge], data is its first 4 KiB, and the
-// connection stays usable. Any other error ends the connection, as does a message of more than 64 MiB.
+// connection stays usable. Any other error ends the connection, as does a message of more than 64 MiB,
+// whose error wraps [websocket.ErrMessageTooBig].
 func (c *Conn) ReadMessage(limit int) (typ websocket.MessageType, data []byte, err error) {
 	c.message.release()
 	c.message = nil
@@ -68,5 +69,5 @@ func (c *Conn) skip(r io.Reader, read, limit int) error {
 	}
 	refusal := websocket.CloseError{Code: websocket.StatusMessageTooBig, Reason: "too_large"}
 	_ = c.Close(refusal.Code, refusal.Reason) // a peer that is still sending may never answer
-	return fmt.Errorf("closed the connection on a message of more than %d bytes: %w", maxSkipped, refusal)
+	return fmt.Errorf("%w even to skip, at more than %d bytes: %w", websocket.ErrMessageTooBig, maxSkipped, refusal)
 }

@@ -48,7 +48,7 @@ func TestEndlessMessageClosesTheConnection(t *testing.T) {
 		_, _, err := client.ReadMessage(10)
 		told <- err
 	}()
-	if _, _, err := server.ReadMessage(10); err == nil || errors.Is(err, mtw.ErrTooLarge) {
+	if _, _, err := server.ReadMessage(10); !errors.Is(err, websocket.ErrMessageTooBig) || errors.Is(err, mtw.ErrTooLarge) {
 		t.Errorf("the server's read: %v", err)
 	}
 	if closed, _ := errors.AsType[websocket.CloseError](<-told); closed.Code != 1009 || closed.Reason != "too_large" {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 )
 
@@ -41,11 +42,12 @@ func newSocket(stream io.ReadWriteCloser, conn net.Conn, writeTimeout time.Durat
 	if secure, ok := conn.(*tls.Conn); ok {
 		s.wire = secure.NetConn()
 	}
-	switch tcp, isTCP := conn.(*net.TCPConn); {
+	// Asking for the method rather than the type also finds a TCP connection that a listener has wrapped.
+	switch _, bare := conn.(syscall.Conn); {
 	case writeTimeout <= 0:
 		s.sender = stream
-	case isTCP:
-		s.sender = newDeadlineWriter(stream, tcp, writeTimeout)
+	case bare:
+		s.sender = newDeadlineWriter(stream, conn, writeTimeout)
 	default:
 		s.sender = &watchdogWriter{to: stream, timeout: writeTimeout, abort: s.abort}
 	}

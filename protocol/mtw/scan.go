@@ -88,7 +88,12 @@ func (s *scanner) object(i, depth int) int {
 		if i = skipSpace(data, i); byteAt(data, i) != ':' {
 			return s.expected(i, "':'")
 		}
-		if i = s.value(skipSpace(data, i+1), depth); i == failed {
+		if i = skipSpace(data, i+1); byteAt(data, i) == '"' {
+			i = s.text(i)
+		} else {
+			i = s.value(i, depth)
+		}
+		if i == failed {
 			return failed
 		}
 		switch i = skipSpace(data, i); byteAt(data, i) {
@@ -125,7 +130,19 @@ func (s *scanner) array(i, depth int) int {
 // text scans a string, from its opening quote.
 func (s *scanner) text(i int) int {
 	data := s.data
-	for i++; ; {
+	for i++; i+8 <= len(data); i += 8 { // most strings are plain, and end here without another call
+		if marks := markSpecial(data[i : i+8]); marks != 0 {
+			if i += bits.TrailingZeros64(marks) / 8; data[i] == '"' {
+				return i + 1
+			}
+			break
+		}
+	}
+	return s.restOfText(i)
+}
+
+func (s *scanner) restOfText(i int) int {
+	for data := s.data; ; {
 		i = skipPlain(data, i)
 		switch c := byteAt(data, i); {
 		case c == '"':
@@ -204,21 +221,17 @@ func byteAt(data []byte, i int) byte {
 func isDigit(c byte) bool { return c-'0' <= 9 }
 
 func skipSpace(data []byte, i int) int {
-	for ; uint(i) < uint(len(data)); i++ {
-		if c := data[i]; c > ' ' || c != ' ' && c != '\n' && c != '\t' && c != '\r' {
-			break
-		}
+	const spaces uint64 = 1<<' ' | 1<<'\t' | 1<<'\n' | 1<<'\r'
+	for uint(i) < uint(len(data)) && data[i] <= ' ' && spaces>>data[i]&1 != 0 {
+		i++
 	}
 	return i
 }
 
 // skipPlain passes over the ASCII bytes that stand for themselves in a JSON string, eight at a time.
 func skipPlain(data []byte, i int) int {
-	const ones, highBits = 0x0101010101010101, 0x8080808080808080
 	for ; i+8 <= len(data); i += 8 {
-		// Each term sets the high bit of the bytes it looks for. A borrow can only mark bytes after a true match.
-		w := binary.LittleEndian.Uint64(data[i : i+8])
-		if marks := (w | (w - ones*' ') | ((w ^ ones*'"') - ones) | ((w ^ ones*'\\') - ones)) & highBits; marks != 0 {
+		if marks := markSpecial(data[i : i+8]); marks != 0 {
 			return i + bits.TrailingZeros64(marks)/8
 		}
 	}
@@ -228,4 +241,11 @@ func skipPlain(data []byte, i int) int {
 		}
 	}
 	return i
+}
+
+// markSpecial sets the high bit of the first of eight bytes that is not plain. Borrows may mark later bytes too.
+func markSpecial(eight []byte) uint64 {
+	const ones, highBits = 0x0101010101010101, 0x8080808080808080
+	w := binary.LittleEndian.Uint64(eight)
+	return (w | (w - ones*' ') | ((w ^ ones*'"') - ones) | ((w ^ ones*'\\') - ones)) & highBits
 }
