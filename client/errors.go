@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 
 	"github.com/coder/websocket"
 
@@ -20,12 +21,24 @@ var ErrClosed = errors.New("the client or subscription is closed")
 // Error is a refusal, by the server or by a check that spares the round trip. Look for an *Error with [errors.As].
 type Error = mtw.Error
 
-// reasonRefused marks the one failure of a connection that is not worth a retry.
-const reasonRefused = "refused"
+// A refusedError is the one failure of a connection that is not worth a retry.
+type refusedError struct{ cause *Error }
+
+func (e refusedError) Error() string { return "the server refused the connection: " + e.cause.Error() }
+func (e refusedError) Unwrap() error { return e.cause }
 
 func isRefused(err error) bool {
-	e, ok := errors.AsType[*Error](err)
-	return ok && e.Reason == reasonRefused
+	_, refused := errors.AsType[refusedError](err)
+	return refused
+}
+
+// connectError reads the error that answers a connect. The server's own troubles may pass, and so may a crowd.
+func connectError(e *mtw.Envelope) error {
+	cause := decodeError(e)
+	if cause.Code >= http.StatusInternalServerError || cause.Code == http.StatusTooManyRequests {
+		return cause
+	}
+	return refusedError{cause}
 }
 
 func badRequest(format string, args ...any) *Error {
@@ -66,7 +79,7 @@ func responseError(response *http.Response) *Error {
 func describe(err error) error {
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok {
 		if closed.Code == websocket.StatusPolicyViolation {
-			return &Error{Code: http.StatusForbidden, Reason: reasonRefused, Message: "the server refused the connection: " + closed.Reason}
+			return refusedError{&Error{Code: http.StatusForbidden, Reason: "forbidden", Message: strings.TrimPrefix(closed.Reason, "refused: ")}}
 		}
 		return fmt.Errorf("the server closed the connection: %s (%d)", cmp.Or(closed.Reason, "no reason given"), closed.Code)
 	}

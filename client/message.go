@@ -30,11 +30,8 @@ const (
 	eventPresenceReset = "presence_reset"
 )
 
-// A messageDecoder remembers the last sender, to save copying the name again.
-type messageDecoder struct{ rawSender, sender string }
-
-// decode fills m from a delivery or notice e, which was decoded from raw.
-func (d *messageDecoder) decode(m *Message, e *mtw.Envelope, raw []byte) (err error) {
+// decodeMessage fills m from a delivery or notice e, which was decoded from raw.
+func decodeMessage(m *Message, e *mtw.Envelope, raw []byte) (err error) {
 	m.Channel, m.Time, m.Payload, m.Metadata, m.Raw = e.Channel, time.UnixMilli(e.Timestamp), e.Payload, e.Metadata, raw
 	if e.Type == mtw.TypeAck {
 		if m.Event = stringMember(e.Metadata, "event"); m.Event == "" {
@@ -48,11 +45,7 @@ func (d *messageDecoder) decode(m *Message, e *mtw.Envelope, raw []byte) (err er
 		case "seq":
 			m.Seq, err = mtw.Uint(value)
 		case "sender":
-			if string(value) != d.rawSender {
-				d.rawSender = string(value)
-				d.sender, err = mtw.String(value)
-			}
-			m.Sender = d.sender
+			m.Sender, err = mtw.String(value)
 		case "client_id":
 			m.ClientID, err = mtw.String(value)
 		}

@@ -56,13 +56,10 @@ func (c *Client) History(ctx context.Context, channel string, opts HistoryOption
 		return Page{}, err
 	}
 	page := Page{Messages: make([]Message, len(body.Messages)), HasMore: body.HasMore, Gap: body.Gap}
-	var (
-		e       mtw.Envelope
-		decoder messageDecoder
-	)
+	var e mtw.Envelope
 	for i, raw := range body.Messages {
 		if err = mtw.Decode(raw, &e); err == nil {
-			err = decoder.decode(&page.Messages[i], &e, raw)
+			err = decodeMessage(&page.Messages[i], &e, raw)
 		}
 		if err != nil {
 			return Page{}, unreadable(err)

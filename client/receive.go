@@ -1,22 +1,18 @@
 package client
 
 import (
+	"bytes"
 	"net/http"
 	"strconv"
 
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
-// maxSpare is the largest frame whose copy is worth keeping for the next one.
-const maxSpare = 512
-
 // A receiver reads a connection. It decodes without Client.mu, and hands over each run of receipts, or of one
 // subscription's messages, under a single lock and with a single wake-up.
 type receiver struct {
-	conn     *connection
-	envelope mtw.Envelope
-	spare    []byte // the copy of the last frame, if no Message kept it
-	decoder  messageDecoder
+	conn   *connection
+	recent recentNames
 
 	receipts []numberedReceipt
 	messages []Message
@@ -56,18 +52,27 @@ func (r *receiver) readFrame(data []byte) (rest []byte, err error) {
 }
 
 func (r *receiver) readEnvelope(body []byte) error {
-	// Decoding a copy lets a Message point into it.
-	raw, e := append(r.spare[:0], body...), &r.envelope
-	if r.spare = nil; cap(raw) <= maxSpare {
-		r.spare = raw
+	var m Message
+	if subscription, ok := matchDelivery(&m, body, &r.recent); ok {
+		r.add(subscription, &m)
+		return nil
 	}
+	if receipt, ok := matchReceipt(body); ok {
+		r.receipts = append(r.receipts, receipt)
+		return nil
+	}
+
+	raw, e := bytes.Clone(body), new(mtw.Envelope) // a Message will point into the copy
 	if err := mtw.Decode(raw, e); err != nil {
 		return unreadable(err)
 	}
 	switch {
 	case e.Type == mtw.TypePublish || e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "":
-		r.spare = nil
-		return r.readMessage(e, raw)
+		if err := decodeMessage(&m, e, raw); err != nil {
+			return unreadable(err)
+		}
+		r.add(subscriptionName(e), &m)
+		return nil
 	case e.Type == mtw.TypeAck:
 		if number, ok := publishNumber(e.RefID); ok {
 			receipt, err := decodeReceipt(e.Payload.Data)
@@ -94,18 +99,12 @@ func subscriptionName(e *mtw.Envelope) string {
 	return e.Channel
 }
 
-func (r *receiver) readMessage(e *mtw.Envelope, raw []byte) error {
-	if name := subscriptionName(e); name != r.target {
+func (r *receiver) add(subscription string, m *Message) {
+	if subscription != r.target {
 		r.handOver()
-		r.target = name
+		r.target = subscription
 	}
-	r.messages = append(r.messages, Message{})
-	last := len(r.messages) - 1
-	if err := r.decoder.decode(&r.messages[last], e, raw); err != nil {
-		r.messages = r.messages[:last]
-		return unreadable(err)
-	}
-	return nil
+	r.messages = append(r.messages, *m)
 }
 
 // readAnswer deals with everything but messages and receipts. An error from it ends the connection.

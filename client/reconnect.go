@@ -165,7 +165,7 @@ func (c *Client) introduce(ws *wsio.Conn) error {
 			case err != nil:
 				return unreadable(err)
 			case e.Type == mtw.TypeError:
-				return decodeError(&e)
+				return connectError(&e)
 			case e.Type == mtw.TypeAck && e.RefID == hello.ID:
 				return nil
 			}

@@ -75,7 +75,7 @@ func (s *Subscription) subscribed(answer *mtw.Envelope, refusal error) {
 		notice := mtw.Envelope{Type: mtw.TypeAck, Channel: s.name, Timestamp: time.Now().UnixMilli()}
 		notice.Metadata = []byte(`{"event":"` + eventPresenceReset + `"}`)
 		var m Message
-		_ = new(messageDecoder).decode(&m, &notice, notice.AppendJSON(nil)) // fails only on messages
+		_ = decodeMessage(&m, &notice, notice.AppendJSON(nil)) // fails only on messages
 		s.push(&m)
 	}
 	s.opened, s.live = true, true
