@@ -49,9 +49,9 @@ type LogPage struct {
 
 // Log returns one page of the whole log. It is for admins.
 func (s *Session) Log(filter LogFilter, r Range) (LogPage, error) {
-	return read(s, filter.Channel, r.details("log"), func() (LogPage, error) {
-		if !s.peer.Principal.Admin {
-			return LogPage{}, Forbidden.Errorf("only an admin may read the log")
+	return read(s, filter.Channel, r.details("log"), func(principal *Principal) (LogPage, error) {
+		if err := principal.checkAdmin("read the log"); err != nil {
+			return LogPage{}, err
 		}
 		match, err := filter.matcher()
 		if err != nil {

@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,29 +8,13 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/time/rate"
 
-	"github.com/annal-project/annal/protocol/mtw"
 	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
-
-// Options configure [Open]. The zero value is ready to use.
-type Options struct {
-	Logger *slog.Logger
-	// FS replaces the disk under the log, and Now the clock.
-	FS  wal.FS
-	Now func() time.Time
-
-	SegmentSize int64
-	// MaxMessageSize bounds a payload with its metadata. It is at most, and by default, 10 MiB.
-	MaxMessageSize int
-	// MaxSubscriptions bounds one session's subscriptions. The default is 1,000.
-	MaxSubscriptions int
-}
 
 // Broker is an open data folder.
 type Broker struct {
@@ -41,8 +24,10 @@ type Broker struct {
 	index  *store.Store
 	reader *replay.Reader
 
-	queue    *queue
-	presence presence
+	queue      *queue
+	presence   presence
+	accounts   accounts
+	maintainer *maintainer
 	// refusalRate bounds the refusals and duplicates that are logged.
 	refusalRate *rate.Limiter
 	// resendSlots bounds the searches for the receipts of resent messages.
@@ -50,7 +35,8 @@ type Broker struct {
 
 	failure atomic.Pointer[error]
 	closed  atomic.Bool
-	stopped chan struct{}
+	running context.Context // ends when Close begins
+	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
 
@@ -65,22 +51,25 @@ func logDir(dir string) string { return filepath.Join(dir, "wal") }
 // Open opens or creates a data folder. ctx bounds only the opening, which is long
 // when the index must be rebuilt.
 func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	opts.MaxMessageSize = min(cmp.Or(opts.MaxMessageSize, mtw.MaxFrameBody), mtw.MaxFrameBody)
-	opts.MaxSubscriptions = cmp.Or(opts.MaxSubscriptions, 1000)
-	if opts.Now == nil {
-		opts.Now = time.Now
+	if err := opts.check(); err != nil {
+		return nil, err
 	}
+	opts = opts.withDefaults()
 	b := &Broker{
-		opts: opts, logger: opts.Logger, queue: newQueue(opts.Now), stopped: make(chan struct{}),
+		opts: opts, logger: opts.Logger, queue: newQueue(opts.Now),
+		accounts:    accounts{limits: opts.PrincipalLimits, byID: map[string]*account{}},
 		refusalRate: rate.NewLimiter(refusalsPerSecond, refusalBurst), resendSlots: make(chan struct{}, maxResendSearches),
 	}
 	// The index is always on the real disk, even when the log is not.
 	if err := wal.Disk.MkdirAll(dir); err != nil {
 		return nil, fmt.Errorf("create data folder: %w", err)
 	}
+	logOptions := wal.Options{FS: opts.FS, Logger: b.logger, SegmentSize: opts.SegmentSize}
+	if opts.Observer != nil {
+		logOptions.OnSync = opts.Observer.Synced
+	}
 	var err error
-	b.log, err = wal.Open(logDir(dir), wal.Options{FS: opts.FS, Logger: b.logger, SegmentSize: opts.SegmentSize})
+	b.log, err = wal.Open(logDir(dir), logOptions)
 	if errors.Is(err, wal.ErrLocked) {
 		return nil, fmt.Errorf("data folder %s is %w", dir, wal.ErrLocked)
 	}
@@ -91,7 +80,14 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 		return nil, errors.Join(err, b.log.Close())
 	}
 	b.reader = replay.NewReader(b.log, b.index)
+	b.running, b.stop = context.WithCancel(context.Background())
+	b.maintainer = newMaintainer(b)
 	b.workers.Go(b.commitLoop)
+	// Nothing is served until what was being erased is gone.
+	if err := b.maintainer.finishErasures(ctx); err != nil {
+		return nil, errors.Join(fmt.Errorf("finish an erasure: %w", err), b.Close())
+	}
+	b.workers.Go(b.maintainInBackground)
 	return b, nil
 }
 
@@ -100,7 +96,8 @@ func (b *Broker) Close() error {
 	if b.closed.Swap(true) {
 		return nil
 	}
-	close(b.stopped)
+	b.stop()
+	b.maintainer.turn <- struct{}{} // for good
 	b.queue.close()
 	b.workers.Wait()
 	return errors.Join(b.index.Close(), b.log.Close())
@@ -142,4 +139,32 @@ type Stats struct {
 // Stats returns the current figures.
 func (b *Broker) Stats() Stats {
 	return Stats{Position: wal.Position(b.index.Last()), IndexBacklog: b.index.Backlog()}
+}
+
+// Usage is what the broker is serving and holding. It costs more to learn than [Stats].
+type Usage struct {
+	// Connections counts lasting sessions.
+	Connections, Subscriptions int
+	// ReaderLag is how many messages the slowest subscriber of any channel is behind.
+	ReaderLag uint64
+	Segments  int
+	LogBytes  int64
+}
+
+// Usage returns the current figures.
+func (b *Broker) Usage() Usage {
+	u := Usage{Connections: b.accounts.connections()}
+	u.Subscriptions, u.ReaderLag = b.reader.Lag()
+	for _, s := range b.log.Segments() {
+		u.Segments, u.LogBytes = u.Segments+1, u.LogBytes+s.Size
+	}
+	return u
+}
+
+// CountRefusal tells the observer of a refusal that is not logged, such as one of an
+// unknown peer or of unparsable input.
+func (b *Broker) CountRefusal(err error) {
+	if b.opts.Observer != nil {
+		b.opts.Observer.Refused(AsError(err).Reason)
+	}
 }

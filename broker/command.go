@@ -4,9 +4,11 @@ import (
 	crand "crypto/rand"
 	"math/rand/v2"
 	"sync"
+	"unsafe"
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -21,10 +23,16 @@ type Receipt struct {
 // command asks for a record. Its first fields are all that decide may read.
 type command struct {
 	// record is a draft: decide adds the ID, and whatever depends on earlier records.
-	record     wal.Record
-	cursorRule cursorRule
-	trimmedSeq uint64
-	args       [8]byte // room for short record.Args
+	record      wal.Record
+	cursorRule  cursorRule
+	markerRule  markerRule
+	byAdmin     bool
+	expectedSeq *uint64
+	trimmedSeq  uint64
+	pins        []store.Pin
+	// members are the commands that stand or fall with this one, itself first.
+	members []*command
+	args    [8]byte // room for short record.Args
 
 	receipt Receipt
 	err     error
@@ -34,6 +42,15 @@ type command struct {
 
 	session *Session
 	done    func(Receipt, error)
+}
+
+// size is about the memory that the command holds.
+func (c *command) size() int {
+	size := c.record.Size()
+	for i := 1; i < len(c.members); i++ {
+		size += c.members[i].record.Size() + int(unsafe.Sizeof(*c))
+	}
+	return size
 }
 
 var saltSources = sync.Pool{New: func() any {

@@ -1,5 +1,11 @@
 package broker
 
+import (
+	"time"
+
+	"github.com/annal-project/annal/store"
+)
+
 func (b *Broker) commitLoop() {
 	d := &decider{log: b.log}
 	for next := b.queue.take(batch{}); len(next.commands) > 0; next = b.queue.take(next) {
@@ -19,6 +25,7 @@ func (b *Broker) commitLoop() {
 }
 
 func (b *Broker) commit(d *decider, next batch) error {
+	started := time.Now()
 	tx, err := b.index.Begin()
 	if err != nil {
 		return err
@@ -29,7 +36,16 @@ func (b *Broker) commit(d *decider, next batch) error {
 	if err := b.log.Append(&d.frame); err != nil {
 		return err
 	}
-	b.reader.Announce(d.records, tx.Commit())
+	channels := tx.Commit()
+	for _, r := range d.records {
+		if r.Kind == store.KindKick || r.Kind == store.KindRevoke {
+			b.enforce(r)
+		}
+	}
+	b.reader.Announce(d.records, channels)
+	if b.opts.Observer != nil && len(d.records) > 0 {
+		b.opts.Observer.Committed(len(d.records), time.Since(started))
+	}
 	clear(d.records)
 	return nil
 }

@@ -7,6 +7,9 @@ import (
 	"github.com/annal-project/annal/wal"
 )
 
+// kindBarrier is a command that leaves no record.
+const kindBarrier wal.Kind = 0
+
 // decider turns commands into records. It reads the batch, the index and the log,
 // and never a clock, a setting or a random source.
 type decider struct {
@@ -29,6 +32,15 @@ func (d *decider) decide(tx *store.Tx, next batch) error {
 		switch c.record.Kind {
 		case store.KindPublish:
 			d.decidePublish(c)
+		case store.KindEdit, store.KindDelete:
+			d.decideChange(c)
+		case store.KindMarker:
+			d.decideMarker(c)
+		case store.KindErase:
+			d.decideErase(c)
+		case store.KindCarry:
+			d.decideCarry(c)
+		case kindBarrier:
 		case store.KindCursor:
 			d.decideCursor(c)
 		case store.KindTrim:

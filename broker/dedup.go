@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"crypto/sha256"
 
+	"github.com/oklog/ulid/v2"
+
 	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
@@ -29,7 +31,7 @@ func (d *decider) repeats(c *command) bool {
 			if sameMessage(d.recordAt(wal.Position(first.ID)), r) {
 				c.receipt = Receipt{ID: first.ID, Seq: first.Number, Duplicate: true}
 			} else {
-				c.err = KeyReused.Errorf("this idempotency key was used for a different message, %s", first.ID)
+				c.err = keyReused(first.ID)
 			}
 			return true
 		}
@@ -45,13 +47,21 @@ func (d *decider) repeats(c *command) bool {
 	return false
 }
 
+func keyReused(first ulid.ULID) error {
+	return KeyReused.Errorf("this idempotency key was used for a different message, %s", first)
+}
+
 // sameMessage compares as much as is left of the original.
 func sameMessage(original, repeat *wal.Record) bool {
 	if original.Form == wal.Expired {
 		return true
 	}
-	if original.Form == wal.Erased || original.Channel != repeat.Channel {
-		return original.Channel == repeat.Channel
+	was, is := store.ParseMessageArgs(original.Args), store.ParseMessageArgs(repeat.Args)
+	if original.Kind != repeat.Kind || original.Channel != repeat.Channel || was.TargetID != is.TargetID || was.Following != is.Following {
+		return false
+	}
+	if original.Form == wal.Erased {
+		return true
 	}
 	a, b := replay.ParseContent(original.Body).Payload, replay.ParseContent(repeat.Body).Payload
 	return a.Kind == b.Kind && bytes.Equal(a.Data, b.Data)

@@ -81,7 +81,10 @@ func (sub *Subscription) Durable() bool { return sub.cursorName != "" }
 // subscriber has dealt with. done is as for [Session.PublishAsync].
 func (sub *Subscription) Confirm(id ulid.ULID, done func(error)) {
 	s := sub.session
-	err := s.broker.readFailed(s.broker.reader.Holds(id))
+	_, err := s.admit(1)
+	if err == nil {
+		err = s.broker.readFailed(s.broker.reader.Holds(id))
+	}
 	if !sub.Durable() {
 		err = BadRequest.Errorf("the subscription has no durable cursor to move")
 	}
@@ -94,27 +97,38 @@ func (sub *Subscription) Confirm(id ulid.ULID, done func(error)) {
 
 // Restore starts again the subscriptions that earlier sessions with the same client
 // key left, each after what was last confirmed. They get Presence and Wake from like.
+// One that is no longer allowed says so when it is polled.
 func (s *Session) Restore(ctx context.Context, like Subscribe) ([]*Subscription, error) {
 	if s.peer.ClientKey == "" {
 		return nil, nil
 	}
-	// This changes nothing, but waits for what the last session confirmed.
-	probe := &Subscription{session: s, cursorName: s.keyedCursorName()}
-	_, _ = s.submitAndWait(ctx, probe.cursorCommand(store.CursorArgs{}, onlyIfExists))
+	principal, err := s.admit(1)
+	if err != nil {
+		return nil, err
+	}
+	// This waits for what the last session confirmed. If the log has failed, reads go on.
+	_, _ = s.submitAndWait(ctx, s.barrier())
 
 	var found []*Subscription
-	prefix := store.AppendKey(nil, s.peer.Principal.ID, probe.cursorName)
-	err := s.broker.index.Range(store.Cursors, prefix, nil, func(key string, e store.Entry) bool {
+	prefix := store.AppendKey(nil, s.peer.Principal.ID, s.keyedCursorName())
+	err = s.broker.index.Range(store.Cursors, prefix, nil, func(key string, e store.Entry) bool {
 		opts := Subscribe{Channel: store.LastKeyPart(key), Echo: e.Number == 1, Presence: like.Presence, Wake: like.Wake}
-		found = append(found, &Subscription{session: s, opts: opts, start: e.ID, restored: true, cursorName: probe.cursorName})
+		found = append(found, &Subscription{session: s, opts: opts, start: e.ID, restored: true, cursorName: s.keyedCursorName()})
 		return len(found) < s.broker.opts.MaxSubscriptions
 	})
 	if err != nil {
 		return nil, s.broker.readFailed(err)
 	}
 	for _, sub := range found {
-		if err := s.start(sub, replay.Place{After: sub.start}); err != nil {
-			return nil, err
+		// A cursor is not a credential: rights and limits are checked afresh.
+		_, err := s.checkSubscription(principal, sub.Name())
+		if err == nil {
+			err = s.start(sub, replay.Place{After: sub.start})
+		}
+		if err != nil {
+			sub.refusal = s.Refuse("subscribe", sub.Name(), err)
+			sub.ended.Store(true)
+			continue
 		}
 		s.note(store.KindSubscribe, sub.Name(), details{"cursor": sub.start, "restored": true})
 		s.submit(sub.cursorCommand(store.CursorArgs{}, refresh), func(Receipt, error) {})

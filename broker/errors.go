@@ -20,24 +20,32 @@ type Reason string
 
 // The reasons for a refusal.
 const (
-	BadRequest  Reason = "bad_request"
-	BadChannel  Reason = "bad_channel"
-	BadCursor   Reason = "bad_cursor"
-	Forbidden   Reason = "forbidden"
-	NotFound    Reason = "not_found"
-	KeyReused   Reason = "key_reused"
-	OutOfOrder  Reason = "out_of_order"
-	Reset       Reason = "reset"
-	TooLarge    Reason = "too_large"
-	Limit       Reason = "limit"
-	Internal    Reason = "internal"
-	Unsupported Reason = "unsupported"
+	BadRequest   Reason = "bad_request"
+	BadChannel   Reason = "bad_channel"
+	BadCursor    Reason = "bad_cursor"
+	Unauthorized Reason = "unauthorized"
+	TokenExpired Reason = "token_expired"
+	Revoked      Reason = "revoked"
+	Kicked       Reason = "kicked"
+	SeqConflict  Reason = "seq_conflict"
+	ChannelFull  Reason = "channel_full"
+	Forbidden    Reason = "forbidden"
+	NotFound     Reason = "not_found"
+	KeyReused    Reason = "key_reused"
+	OutOfOrder   Reason = "out_of_order"
+	Reset        Reason = "reset"
+	TooLarge     Reason = "too_large"
+	Limit        Reason = "limit"
+	Internal     Reason = "internal"
+	Unsupported  Reason = "unsupported"
 	// Unavailable leaves the outcome of a write unknown.
 	Unavailable Reason = "unavailable"
 )
 
 var codes = map[Reason]int{
 	BadRequest: http.StatusBadRequest, BadChannel: http.StatusBadRequest, BadCursor: http.StatusBadRequest,
+	Unauthorized: http.StatusUnauthorized, TokenExpired: http.StatusUnauthorized, Revoked: http.StatusUnauthorized,
+	Kicked: http.StatusForbidden, SeqConflict: http.StatusConflict, ChannelFull: http.StatusTooManyRequests,
 	Forbidden: http.StatusForbidden, NotFound: http.StatusNotFound,
 	KeyReused: http.StatusConflict, OutOfOrder: http.StatusConflict, Reset: http.StatusConflict,
 	TooLarge: http.StatusRequestEntityTooLarge, Limit: http.StatusTooManyRequests,
@@ -82,14 +90,14 @@ func (b *Broker) readFailed(err error) error {
 		return err
 	case errors.Is(err, replay.ErrForeignCursor):
 		return Reset.Errorf("the cursor is not in this log, which may have been restored or replaced; start again without it")
-	case b.closed.Load():
+	case b.running.Err() != nil:
 		return errStopping
 	case errors.As(err, &damage) || errors.Is(err, store.ErrDamaged):
 		b.fail(err)
 		return Internal.Errorf("stored data is damaged; the server's log names the place")
 	}
-	b.logger.Error("read failed", "error", err)
-	return Internal.Errorf("read failed: %v", rootCause(err))
+	b.logger.Error("storage operation failed", "error", err)
+	return Internal.Errorf("storage operation failed: %v", rootCause(err))
 }
 
 // rootCause strips the paths and steps from an error.

@@ -33,7 +33,7 @@ func (s *Session) detailed(kind wal.Kind, channel string, d details) *command {
 		content.Payload = mtw.Payload{Kind: mtw.KindJSON, Data: data}
 	}
 	c := s.command(kind, channel)
-	c.setBody(content.Body())
+	c.setBody(content.Encode())
 	return c
 }
 
@@ -57,6 +57,7 @@ func (s *Session) noteIfRoom(kind wal.Kind, channel string, d func() details) {
 // Sessions log their own refusals; this is for those that a door makes.
 func (s *Session) Refuse(action, channel string, err error) error {
 	refusal := AsError(err)
+	s.broker.CountRefusal(refusal)
 	if mtw.ValidatePattern(channel) != nil {
 		channel = ""
 	}
@@ -66,7 +67,7 @@ func (s *Session) Refuse(action, channel string, err error) error {
 
 // noteOutcome logs a command that left no record of its own.
 func (s *Session) noteOutcome(c *command) {
-	if c.err != nil {
+	if c.err != nil && c.record.Kind != kindBarrier {
 		c.err = s.Refuse(store.KindNames[c.record.Kind], c.record.Channel, c.err)
 	} else if c.receipt.Duplicate {
 		s.noteIfRoom(store.KindDuplicate, c.record.Channel, func() details { return details{"original": c.receipt.ID} })

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/annal-project/annal/protocol/mtw"
 )
 
 const (
@@ -61,7 +63,23 @@ type seat struct {
 	seen, listedAt uint64
 }
 
-func (p *presence) join(sub *Subscription) *seat {
+// MemberLimit bounds the members of each channel that matches Pattern, unless an
+// earlier limit matches it too. Zero is no bound, and admins are always let in.
+type MemberLimit struct {
+	Pattern string
+	Max     int
+}
+
+func (b *Broker) maxMembers(sub *Subscription) int {
+	for _, limit := range b.opts.MemberLimits {
+		if mtw.Match(limit.Pattern, sub.Name()) && !sub.session.principal.Load().Admin {
+			return limit.Max
+		}
+	}
+	return 0
+}
+
+func (p *presence) join(sub *Subscription, maxMembers int) (*seat, error) {
 	who := Member{ConnID: sub.session.id}
 	key := who
 	if principal := sub.session.peer.Principal; !principal.Anonymous {
@@ -78,6 +96,9 @@ func (p *presence) join(sub *Subscription) *seat {
 		p.rooms[r.name] = r
 	}
 	o := r.members[key]
+	if o == nil && maxMembers > 0 && len(r.members) >= maxMembers {
+		return nil, ChannelFull.Errorf("%q has its %d members", r.name, maxMembers)
+	}
 	if o == nil {
 		o = &occupant{Member: who, key: key}
 		r.members[key], o.joined = o, r.record(o)
@@ -87,7 +108,7 @@ func (p *presence) join(sub *Subscription) *seat {
 	if sub.opts.Presence {
 		r.listeners[s] = struct{}{}
 	}
-	return s
+	return s, nil
 }
 
 func (p *presence) leave(s *seat) {

@@ -3,12 +3,12 @@ package broker
 import (
 	"bytes"
 	"context"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/annal-project/annal/protocol/mtw"
 	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
 )
 
 const (
@@ -27,6 +27,9 @@ type Publish struct {
 	Metadata []byte
 	// ClientID is the publisher's own id for the message.
 	ClientID string
+
+	// ExpectedSeq, if set, must be the seq of the channel's last record, or 0 if it has none.
+	ExpectedSeq *uint64
 
 	// IdempotencyKey makes a repeat within 24 hours a duplicate.
 	IdempotencyKey string
@@ -49,24 +52,33 @@ func (s *Session) Publish(ctx context.Context, p Publish) (Receipt, error) {
 // from one goroutine keep their order. done is called exactly once, perhaps from
 // the commit loop, and must not block.
 func (s *Session) PublishAsync(p Publish, done func(Receipt, error)) {
-	c, err := s.publishCommand(&p)
+	s.submitMessage(store.KindPublish, &p, store.MessageArgs{}, done)
+}
+
+func (s *Session) submitMessage(kind wal.Kind, p *Publish, args store.MessageArgs, done func(Receipt, error)) {
+	var c *command
+	principal, err := s.admit(1)
+	if err == nil {
+		c, err = s.messageCommand(principal, kind, p, args)
+	}
 	if err != nil {
-		done(Receipt{}, s.Refuse("publish", p.Channel, err))
+		done(Receipt{}, s.Refuse(store.KindNames[kind], p.Channel, err))
 		return
 	}
 	s.submit(c, done)
 }
 
-func (s *Session) publishCommand(p *Publish) (*command, error) {
-	if err := checkWritable(p.Channel); err != nil {
+func (s *Session) messageCommand(principal *Principal, kind wal.Kind, p *Publish, args store.MessageArgs) (*command, error) {
+	if err := principal.checkWrite(p.Channel); err != nil {
 		return nil, err
 	}
 	content, err := s.content(p)
 	if err != nil {
 		return nil, err
 	}
-	c := s.command(store.KindPublish, p.Channel)
-	c.record.Args = store.MessageArgs{Size: uint64(len(p.Payload.Data))}.Append(c.args[:0])
+	c := s.command(kind, p.Channel)
+	args.Size, args.MarksRead = uint64(len(p.Payload.Data)), kind == store.KindPublish && principal.isPerson()
+	c.record.Args, c.byAdmin, c.expectedSeq = args.Append(c.args[:0]), principal.Admin, p.ExpectedSeq
 	if len(p.IdempotencyKey) > maxTokenLen {
 		return nil, BadRequest.Errorf("the idempotency key is longer than %d bytes", maxTokenLen)
 	}
@@ -79,18 +91,8 @@ func (s *Session) publishCommand(p *Publish) (*command, error) {
 		}
 		c.record.Source, c.record.SourceSeq = p.Producer, p.ProducerSeq
 	}
-	c.setBody(content.Body())
+	c.setBody(content.Encode())
 	return c, nil
-}
-
-func checkWritable(channel string) error {
-	if err := checkChannel(channel); err != nil {
-		return err
-	}
-	if strings.HasPrefix(channel, "_") {
-		return Forbidden.Errorf("channel names that begin with \"_\" are the server's own")
-	}
-	return nil
 }
 
 func (s *Session) content(p *Publish) (replay.Content, error) {
@@ -143,7 +145,7 @@ func (s *Session) publicMetadata(metadata []byte) (kept []byte) {
 		return nil
 	}
 	for key, value := range mtw.Members(metadata) {
-		if !replay.ServerMetadata(key) && string(key) != "auth_token" {
+		if !replay.ServerMetadata(key) && string(key) != "auth_token" && !s.isSecret(value) {
 			kept = mtw.AppendString(append(kept, ','), string(key))
 			kept = append(append(kept, ':'), value...)
 		}
@@ -155,10 +157,26 @@ func (s *Session) publicMetadata(metadata []byte) (kept []byte) {
 	return append(kept, '}')
 }
 
-func (d *decider) decidePublish(c *command) {
-	if d.repeats(c) {
-		return
+// isSecret reports whether a JSON value is the peer's first or latest credential.
+func (s *Session) isSecret(value []byte) bool {
+	is := func(secret *string) bool {
+		return secret != nil && *secret != "" && len(value) == len(*secret)+2 && string(value[1:len(value)-1]) == *secret
 	}
-	c.record.Seq = d.tx.Channel(c.record.Channel).Seq + 1
-	d.append(c)
+	return is(&s.peer.Secret) || is(s.secret.Load())
+}
+
+func (d *decider) decidePublish(c *command) {
+	if c.members != nil {
+		d.decideBatch(c)
+	} else if seq := d.tx.Channel(c.record.Channel).Seq; !d.repeats(c) && d.expected(c, seq) {
+		c.record.Seq = seq + 1
+		d.append(c)
+	}
+}
+
+func (d *decider) expected(c *command, seq uint64) bool {
+	if c.expectedSeq != nil && *c.expectedSeq != seq {
+		c.err = SeqConflict.Errorf("%q is at seq %d, not the expected %d", c.record.Channel, seq, *c.expectedSeq)
+	}
+	return c.err == nil
 }

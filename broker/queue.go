@@ -48,7 +48,7 @@ func (q *queue) put(c *command, wait bool) bool {
 	}
 	accepted := !q.closed && !q.full()
 	if accepted {
-		q.commands, q.bytes = append(q.commands, c), q.bytes+c.record.Size()
+		q.commands, q.bytes = append(q.commands, c), q.bytes+c.size()
 	}
 	first := len(q.commands) == 1
 	q.mu.Unlock()

@@ -23,6 +23,8 @@ type Range struct {
 	Since         *time.Time
 	// Limit is at most 1,000, and by default 100.
 	Limit int
+	// Changes adds to a channel's history the edits and deletions themselves.
+	Changes bool
 }
 
 func pageSize(limit int) (int, error) {
@@ -36,7 +38,7 @@ func (b *Broker) span(r Range) (span replay.Span, err error) {
 	if span.Limit, err = pageSize(r.Limit); err != nil {
 		return span, err
 	}
-	switch {
+	switch span.Changes = r.Changes; {
 	case r.After != nil && r.Since != nil:
 		return span, BadRequest.Errorf("give only one of after and since")
 	case r.After != nil:
@@ -66,9 +68,12 @@ func (r Range) details(action string) details {
 }
 
 // read runs a query, which sees the session's own writes, and logs it or its refusal.
-func read[T any](s *Session, channel string, d details, query func() (T, error)) (T, error) {
-	s.Settle()
-	result, err := query()
+func read[T any](s *Session, channel string, d details, query func(*Principal) (T, error)) (result T, err error) {
+	principal, err := s.admit(1)
+	if err == nil {
+		s.Settle()
+		result, err = query(principal)
+	}
 	if err != nil {
 		var none T
 		return none, s.Refuse(d["action"].(string), channel, s.broker.readFailed(err))
@@ -82,8 +87,8 @@ type Page = replay.Page
 
 // History returns one page of a channel.
 func (s *Session) History(channel string, r Range) (Page, error) {
-	return read(s, channel, r.details("history"), func() (Page, error) {
-		if err := checkChannel(channel); err != nil {
+	return read(s, channel, r.details("history"), func(principal *Principal) (Page, error) {
+		if err := principal.checkRead(channel); err != nil {
 			return Page{}, err
 		}
 		span, err := s.broker.span(r)
@@ -115,32 +120,51 @@ func (b *Broker) describe(name string, c store.Channel) ChannelInfo {
 	return ChannelInfo{Name: name, FirstSeq: c.TrimmedSeq + 1, Seq: c.Seq, LastID: c.LastID, Bytes: c.Bytes, Members: b.presence.count(name)}
 }
 
-// Channels lists the channels that match a pattern, which may be empty, and that
-// sort after a name.
+// Channels lists the channels that match a pattern, which may be empty, that
+// sort after a name and that the principal may read.
 func (s *Session) Channels(pattern, after string, limit int) (ChannelPage, error) {
-	return read(s, pattern, details{"action": "channels"}, func() (ChannelPage, error) {
+	return read(s, pattern, details{"action": "channels"}, func(principal *Principal) (ChannelPage, error) {
 		page := ChannelPage{Channels: []ChannelInfo{}}
 		limit, err := pageSize(limit)
-		if pattern != "" && err == nil {
-			err = checkPattern(pattern)
+		if err != nil {
+			return page, err
 		}
-		for more := true; more && err == nil && len(page.Channels) <= limit; more = after != "" {
-			after, err = s.broker.reader.EachChannel(pattern, after, limit+1, func(name string, c store.Channel) error {
-				page.Channels = append(page.Channels, s.broker.describe(name, c))
-				return nil
-			})
-		}
-		if page.HasMore = len(page.Channels) > limit; page.HasMore {
-			page.Channels = page.Channels[:limit]
+		names, err := s.broker.channelNames(principal, pattern, after, limit+1)
+		page.HasMore = len(names) > limit
+		for i := 0; i < min(len(names), limit) && err == nil; i++ {
+			var state store.Channel
+			state, err = s.broker.index.Channel(names[i])
+			page.Channels = append(page.Channels, s.broker.describe(names[i], state))
 		}
 		return page, err
 	})
 }
 
+// channelNames looks only where the principal's rights are, so its cost does not
+// depend on other people's channels.
+func (b *Broker) channelNames(principal *Principal, pattern, after string, limit int) (names []string, err error) {
+	if pattern != "" {
+		if err := checkPattern(pattern); err != nil {
+			return nil, err
+		}
+	}
+	for _, part := range principal.readable(pattern) {
+		enough := len(names) + limit
+		for next, more := after, true; more && err == nil && len(names) < enough; more = next != "" {
+			next, err = b.reader.EachChannel(part, next, limit, func(name string, _ store.Channel) error {
+				names = append(names, name)
+				return nil
+			})
+		}
+		names = firstNames(names, limit)
+	}
+	return names, err
+}
+
 // Members returns who is subscribed to a channel now.
 func (s *Session) Members(channel string) ([]Member, error) {
-	return read(s, channel, details{"action": "presence"}, func() ([]Member, error) {
-		if err := checkChannel(channel); err != nil {
+	return read(s, channel, details{"action": "presence"}, func(principal *Principal) ([]Member, error) {
+		if err := principal.checkRead(channel); err != nil {
 			return nil, err
 		}
 		return s.broker.presence.list(channel), nil

@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
@@ -25,14 +26,6 @@ const (
 
 var doorNames = map[Door]string{DoorEmbedded: "embedded", DoorServer: "server", DoorMTW: "mtw", DoorHTTP: "http"}
 
-// Principal is who a peer has proved to be.
-type Principal struct {
-	ID    string
-	Admin bool
-	// Anonymous says that ID is shared, so that each connection is its own member.
-	Anonymous bool
-}
-
 // Peer describes the other end of a session.
 type Peer struct {
 	Principal Principal
@@ -41,6 +34,11 @@ type Peer struct {
 	Address, UserAgent string
 	// ClientKey makes subscriptions outlive the session; see [Session.Restore].
 	ClientKey string
+	// Secret is its credential, given only so that it is dropped from any metadata that repeats it.
+	Secret string
+	// OnEnd is called, and must not block, if the broker ends a lasting session:
+	// its token expired, or an admin kicked or revoked it.
+	OnEnd func(why error)
 }
 
 // Session is one peer's use of the broker. It is safe for concurrent use.
@@ -50,21 +48,33 @@ type Session struct {
 	id     string
 	// connected says that its beginning was logged, and so will its end be.
 	connected bool
-	pending   pendingCount
-	producer  atomic.Pointer[string] // the last one it published as
+	account   *account
+	principal atomic.Pointer[Principal] // peer.Principal, or its latest renewal
+	secret    atomic.Pointer[string]    // the latest renewal's
+	ended     atomic.Pointer[error]
+	// standing ends with a connected session, and cuts short its waits.
+	standing    context.Context
+	stopWaiting context.CancelFunc
+	pending     pendingCount
+	producer    atomic.Pointer[string] // the last one it published as
 
 	mu            sync.Mutex
 	subscriptions map[string]*Subscription
-	closed        bool
+	kept, closed  bool
+	expiry        *time.Timer
 }
 
 // Attach starts a session for a single request. It logs nothing of its own.
+// Every session must be closed.
 func (b *Broker) Attach(peer Peer) (*Session, error) {
 	if b.closed.Load() {
 		return nil, errStopping
 	}
 	if err := checkLabel("a user's name", peer.Principal.ID); err != nil {
 		return nil, err
+	}
+	if peer.Principal.ID == serverPrincipal {
+		return nil, Forbidden.Errorf("the name %s is the server's own", serverPrincipal)
 	}
 	// 64 bits, because every record from the session carries them.
 	var id [8]byte
@@ -76,7 +86,13 @@ func (b *Broker) Attach(peer Peer) (*Session, error) {
 		digest := sha256.Sum256([]byte(peer.Principal.ID + "\x00" + peer.ClientKey))
 		copy(id[:], digest[:])
 	}
-	return &Session{broker: b, peer: peer, id: base64.RawURLEncoding.EncodeToString(id[:])}, nil
+	s := &Session{broker: b, peer: peer, id: base64.RawURLEncoding.EncodeToString(id[:])}
+	if err := b.checkStanding(&s.peer.Principal); err != nil {
+		return nil, s.Refuse("connect", "", err)
+	}
+	s.principal.Store(&s.peer.Principal)
+	s.account = b.accounts.acquire(peer.Principal.ID)
+	return s, nil
 }
 
 // Connect starts a lasting session, whose beginning and end are logged.
@@ -84,6 +100,14 @@ func (b *Broker) Connect(peer Peer) (*Session, error) {
 	s, err := b.Attach(peer)
 	if err != nil {
 		return nil, err
+	}
+	s.standing, s.stopWaiting = context.WithCancel(b.running)
+	if _, err = s.admit(1); err == nil {
+		err = s.keep()
+	}
+	if err != nil {
+		s.Close("")
+		return nil, s.Refuse("connect", "", err)
 	}
 	s.connected = true
 	s.note(store.KindConnect, "", s.origin(details{}))
@@ -100,10 +124,18 @@ func (s *Session) Close(reason string) {
 	subscriptions, wasClosed := s.subscriptions, s.closed
 	s.subscriptions, s.closed = nil, true
 	s.mu.Unlock()
+	if wasClosed {
+		return
+	}
+	s.end(errClosed)
+	s.mu.Lock()
+	s.armExpiry(nil)
+	s.mu.Unlock()
+	s.broker.accounts.release(s)
 	for _, sub := range subscriptions {
 		sub.end()
 	}
-	if s.connected && !wasClosed {
+	if s.connected {
 		s.note(store.KindDisconnect, "", details{"reason": reason})
 	}
 }
@@ -150,18 +182,21 @@ func (s *Session) submitAndWait(ctx context.Context, c *command) (Receipt, error
 	return await(ctx, func(done func(Receipt, error)) { s.submit(c, done) })
 }
 
-func await(ctx context.Context, start func(done func(Receipt, error))) (Receipt, error) {
+// barrier is answered once everything submitted before it has been committed.
+func (s *Session) barrier() *command { return s.command(kindBarrier, "") }
+
+func await[T any](ctx context.Context, start func(done func(T, error))) (value T, err error) {
 	type outcome struct {
-		receipt Receipt
-		err     error
+		value T
+		err   error
 	}
 	result := make(chan outcome, 1)
-	start(func(receipt Receipt, err error) { result <- outcome{receipt, err} })
+	start(func(value T, err error) { result <- outcome{value, err} })
 	select {
 	case o := <-result:
-		return o.receipt, o.err
+		return o.value, o.err
 	case <-ctx.Done():
-		return Receipt{}, ctx.Err()
+		return value, ctx.Err()
 	}
 }
 

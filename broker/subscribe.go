@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -19,7 +20,7 @@ const maxPatternHistory = 10_000
 // Subscribe describes a subscription. With none of History, After and Since, it
 // gets only new messages.
 type Subscribe struct {
-	// Channel is a name or a pattern.
+	// Channel is a name or a pattern. A pattern delivers those of its channels that may be read.
 	Channel string
 	// History starts with the last so many messages.
 	History int
@@ -73,7 +74,12 @@ func (s *Session) Subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 }
 
 func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription, error) {
-	if err := opts.check(); err != nil {
+	principal, err := s.admit(1)
+	if err = cmp.Or(err, opts.check()); err != nil {
+		return nil, err
+	}
+	scope, err := s.checkSubscription(principal, opts.Channel)
+	if err != nil {
 		return nil, err
 	}
 	s.Settle() // so that its own earlier messages are history, not live
@@ -82,12 +88,9 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	if existing != nil && !moved && !existing.restored && existing.opts.Durable == opts.Durable {
 		return existing, nil
 	}
-	if err := s.roomFor(opts.Channel); err != nil {
-		return nil, err
-	}
 	end := s.broker.index.Last()
 	sub := &Subscription{session: s, opts: opts, liveAfter: wal.Position(end)}
-	from, err := sub.locate(end)
+	from, err := sub.locate(scope, end)
 	if err != nil {
 		return nil, err
 	}
@@ -98,11 +101,20 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	if from, err = sub.keepCursor(ctx, from); err != nil {
 		return nil, err
 	}
-	return sub, s.start(sub, from)
+	if err := s.start(sub, from); err != nil {
+		if existing == nil && sub.Durable() && opts.Durable == "" { // or the client key would restore it
+			s.submit(sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists), func(Receipt, error) {})
+		}
+		return nil, err
+	}
+	if principal.isPerson() && !mtw.IsPattern(opts.Channel) {
+		s.join(opts.Channel)
+	}
+	return sub, nil
 }
 
 // locate finds where the options say to begin.
-func (sub *Subscription) locate(end ulid.ULID) (replay.Place, error) {
+func (sub *Subscription) locate(scope []string, end ulid.ULID) (replay.Place, error) {
 	reader := sub.session.broker.reader
 	switch opts := sub.opts; {
 	case opts.After != nil:
@@ -110,7 +122,7 @@ func (sub *Subscription) locate(end ulid.ULID) (replay.Place, error) {
 	case opts.Since != nil:
 		return reader.Since(*opts.Since)
 	default:
-		return reader.BeforeLast(opts.Channel, opts.History, end)
+		return reader.BeforeLast(scope, opts.History, end)
 	}
 }
 
@@ -123,17 +135,31 @@ func (sub *Subscription) resumeAt(cursor ulid.ULID) (replay.Place, error) {
 	return replay.Place{After: cursor}, err
 }
 
-func (s *Session) roomFor(name string) error {
+// checkSubscription returns the part of a name or pattern that may be delivered.
+func (s *Session) checkSubscription(principal *Principal, name string) (scope []string, err error) {
+	if scope = principal.readable(name); len(scope) == 0 {
+		return nil, Forbidden.Errorf("these credentials may not read %q", name)
+	}
+	if err := s.keep(); err != nil {
+		return nil, err
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if limit := s.broker.opts.MaxSubscriptions; len(s.subscriptions) >= limit && s.subscriptions[name] == nil {
-		return Limit.Errorf("a connection may have %d subscriptions", limit)
+	perSession, perPrincipal := s.broker.opts.MaxSubscriptions, s.broker.accounts.limits.Subscriptions
+	switch {
+	case s.subscriptions[name] != nil:
+	case len(s.subscriptions) >= perSession:
+		return nil, Limit.Errorf("a connection may have %d subscriptions", perSession)
+	case !principal.Admin && s.account.subscriptions.Load() >= int64(perPrincipal):
+		return nil, Limit.Errorf("a principal may have %d subscriptions", perPrincipal)
 	}
-	return nil
+	return scope, nil
 }
 
 func (s *Session) start(sub *Subscription, from replay.Place) error {
-	sub.begin(from)
+	if err := sub.begin(from); err != nil {
+		return err
+	}
 	s.mu.Lock()
 	replaced := s.subscriptions[sub.Name()]
 	closed := s.closed
@@ -149,7 +175,7 @@ func (s *Session) start(sub *Subscription, from replay.Place) error {
 	}
 	if closed {
 		sub.end()
-		return Unavailable.Errorf("the session is closed")
+		return errClosed
 	}
 	return nil
 }
@@ -164,7 +190,8 @@ func (s *Session) Subscription(name string) *Subscription {
 // Unsubscribe ends a subscription, if there is one. Its durable cursor is kept
 // unless forget is set; that of a client key never is.
 func (s *Session) Unsubscribe(ctx context.Context, name string, forget bool) error {
-	if err := checkPattern(name); err != nil {
+	_, err := s.admit(1)
+	if err = cmp.Or(err, checkPattern(name)); err != nil {
 		return s.Refuse("unsubscribe", name, err)
 	}
 	s.mu.Lock()
@@ -179,6 +206,6 @@ func (s *Session) Unsubscribe(ctx context.Context, name string, forget bool) err
 	if sub.cursorName == "" || !forget && sub.opts.Durable != "" {
 		return nil
 	}
-	_, err := s.submitAndWait(ctx, sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists))
+	_, err = s.submitAndWait(ctx, sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists))
 	return err
 }

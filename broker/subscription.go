@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -61,9 +62,11 @@ type Subscription struct {
 	cursor   *replay.Cursor
 	seat     *seat // nil for a pattern
 	resetDue bool
+	// refusal is set on one that could not be restored, and so never began.
+	refusal error
 }
 
-func (sub *Subscription) begin(from replay.Place) {
+func (sub *Subscription) begin(from replay.Place) (err error) {
 	b := sub.session.broker
 	sub.start, sub.resetDue = from.After, sub.reset
 	if sub.opts.Wake == nil {
@@ -71,10 +74,14 @@ func (sub *Subscription) begin(from replay.Place) {
 		sub.wakeups <- struct{}{}
 	}
 	sub.awake.Store(true)
-	sub.cursor = b.reader.Follow(sub.Name(), from, sub.wake)
 	if !mtw.IsPattern(sub.Name()) {
-		sub.seat = b.presence.join(sub)
+		if sub.seat, err = b.presence.join(sub, b.maxMembers(sub)); err != nil {
+			return err
+		}
 	}
+	sub.cursor = b.reader.Follow(sub.Name(), from, sub.wake)
+	sub.session.account.subscriptions.Add(1)
+	return nil
 }
 
 func (sub *Subscription) end() {
@@ -82,6 +89,7 @@ func (sub *Subscription) end() {
 		return
 	}
 	sub.cursor.Close()
+	sub.session.account.subscriptions.Add(-1)
 	if sub.seat != nil {
 		sub.session.broker.presence.leave(sub.seat)
 	}
@@ -127,15 +135,17 @@ func (sub *Subscription) Members() int {
 
 // Poll takes a bounded step without waiting, using the space of buffer. The first
 // poll needs no wake-up; if there is more to come, it calls Wake itself.
+// After an error, a subscription that has not ended must not be polled again.
 func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
 	sub.awake.Store(false)
 	if sub.Ended() {
-		return d, nil
+		return d, sub.refusal
 	}
 	b := sub.session.broker
 	step, err := sub.cursor.Next(buffer)
-	if err != nil {
-		return d, b.readFailed(err)
+	// Rights are checked after the read, so nothing published after they ended gets out.
+	if err = cmp.Or(b.readFailed(err), sub.restrict(&step)); err != nil {
+		return d, err
 	}
 	if sub.resetDue {
 		sub.resetDue = false
@@ -162,13 +172,35 @@ func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
 	return d, nil
 }
 
+// restrict drops from a step what the session may not read now. If that is the
+// whole subscription, it ends it.
+func (sub *Subscription) restrict(step *replay.Step) error {
+	s := sub.session
+	principal := s.principal.Load()
+	if err := s.Err(); err != nil || principal.Admin || sub.seat != nil && principal.mayRead(sub.Name()) {
+		return err
+	}
+	if len(principal.readable(sub.Name())) == 0 {
+		s.mu.Lock()
+		if s.subscriptions[sub.Name()] == sub {
+			delete(s.subscriptions, sub.Name())
+		}
+		s.mu.Unlock()
+		sub.end()
+		return s.Refuse("subscribe", sub.Name(), Forbidden.Errorf("these credentials may no longer read %q", sub.Name()))
+	}
+	step.Messages = slices.DeleteFunc(step.Messages, func(m *Message) bool { return !principal.mayRead(m.Channel) })
+	step.Gaps = slices.DeleteFunc(step.Gaps, func(gap *replay.Gap) bool { return !principal.mayRead(gap.Channel) })
+	return nil
+}
+
 // Next waits until there is something to deliver. It is for subscriptions without Wake.
 func (sub *Subscription) Next(ctx context.Context) (Delivery, error) {
 	for !sub.Ended() {
 		select {
 		case <-ctx.Done():
 			return Delivery{}, ctx.Err()
-		case <-sub.session.broker.stopped:
+		case <-sub.session.broker.running.Done():
 			return Delivery{}, errStopping
 		case <-sub.wakeups:
 		}
@@ -176,5 +208,5 @@ func (sub *Subscription) Next(ctx context.Context) (Delivery, error) {
 			return d, err
 		}
 	}
-	return Delivery{}, NotFound.Errorf("the subscription has ended")
+	return Delivery{}, cmp.Or(sub.refusal, NotFound.Errorf("the subscription has ended"))
 }

@@ -56,11 +56,13 @@ func Verify(ctx context.Context, dir string, opts VerifyOptions) (report Report,
 			return report, err
 		}
 	}
+	var cuts cutAudit
 	summary, err := wal.Verify(ctx, logDir(dir), wal.VerifyOptions{FS: opts.FS, Progress: opts.Progress,
 		Visit: func(r *wal.Record, chain wal.Hash) error {
 			if r.Position == notedAt {
 				reached = chain
 			}
+			cuts.add(r)
 			switch r.Form {
 			case wal.Erased:
 				report.Erased++
@@ -88,6 +90,9 @@ func Verify(ctx context.Context, dir string, opts VerifyOptions) (report Report,
 		return Report{}, fmt.Errorf("the noted head at position %d cannot be checked: the log up to position %d has been removed", notedAt, first)
 	case reached != noted:
 		return Report{}, fmt.Errorf("the log was rewritten: its chain at position %d is %x, not the noted %x", notedAt, reached, noted)
+	}
+	if err := cuts.check(first); err != nil {
+		return Report{}, err
 	}
 	report.Records, report.Expired = last, report.Expired+first
 	report.Segments, report.TornBytes = summary.Segments, summary.TornBytes

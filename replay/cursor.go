@@ -3,6 +3,7 @@ package replay
 import (
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/oklog/ulid/v2"
 
@@ -28,6 +29,8 @@ type Cursor struct {
 
 	after ulid.ULID
 	since uint64
+	// seq is that of the channel's next message, or 0 before the first step.
+	seq atomic.Uint64
 }
 
 // Step is what a cursor found. Gaps come before Messages.
@@ -81,16 +84,21 @@ func (c *Cursor) nextOfChannel(buffer []*Message) (Step, error) {
 		c.after = gap.Cursor
 		return Step{Gaps: []*Gap{gap}, More: true}, nil
 	}
-	messages, overtaken, err := c.reader.loadChannel(buffer, c.name, positions, stepBytes)
-	if err != nil || overtaken || len(messages) == 0 {
+	messages, overtaken, err := c.reader.loadChannel(buffer, c.name, state, positions, stepBytes)
+	if err != nil || overtaken {
 		return Step{More: overtaken}, err
 	}
+	if len(messages) == 0 {
+		c.seq.Store(state.Seq + 1)
+		return Step{}, nil
+	}
+	c.seq.Store(messages[len(messages)-1].Seq + 1)
 	return Step{Messages: messages, More: messages[len(messages)-1].Position < state.LastPosition()}, nil
 }
 
 // loadChannel loads positions that the index gave for a channel. It reports
 // whether retention overtook it, in which case the index must be asked again.
-func (r *Reader) loadChannel(dst []*Message, name string, positions []uint64, maxBytes int) (messages []*Message, overtaken bool, err error) {
+func (r *Reader) loadChannel(dst []*Message, name string, state store.Channel, positions []uint64, maxBytes int) (messages []*Message, overtaken bool, err error) {
 	if messages, err = r.load(dst, positions, maxBytes); err != nil {
 		return nil, false, err
 	}
@@ -106,5 +114,6 @@ func (r *Reader) loadChannel(dst []*Message, name string, positions []uint64, ma
 			return nil, false, fmt.Errorf("%w: position %d is not in channel %q", store.ErrDamaged, m.Position, name)
 		}
 	}
-	return messages, false, nil
+	messages, err = r.amend(messages, name, state, maxBytes)
+	return messages, false, err
 }

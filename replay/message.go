@@ -7,6 +7,7 @@ import (
 	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -19,8 +20,8 @@ type Content struct {
 	Payload  mtw.Payload
 }
 
-// Body encodes the content.
-func (c Content) Body() []byte {
+// Encode returns the content as a record's body.
+func (c Content) Encode() []byte {
 	const lengths = 1 + 2 + 4
 	body := make([]byte, 0, lengths+len(c.ClientID)+len(c.Metadata)+len(c.Payload.Data))
 	body = wal.AppendField(append(body, byte(c.Payload.Kind)), c.ClientID)
@@ -39,12 +40,16 @@ func ParseContent(body []byte) (c Content) {
 type Message struct {
 	wal.Record
 	Content
+	// EditID is the edit whose content the message shows, if any.
+	EditID ulid.ULID
+	// Deleted says that the content is withheld. It is on disk still, unless Form is [wal.Erased].
+	Deleted bool
 	// envelope is set on a message that many readers will send.
 	envelope *atomic.Pointer[[]byte]
 }
 
 func newMessage(r *wal.Record) Message {
-	return Message{Record: *r, Content: ParseContent(r.Body)}
+	return Message{Record: *r, Content: ParseContent(r.Body), Deleted: r.Form == wal.Erased}
 }
 
 // AppendEnvelope appends the message as subscribers get it.
@@ -63,7 +68,12 @@ func (m *Message) AppendEnvelope(dst []byte) []byte {
 
 func (m *Message) encode(dst []byte) []byte {
 	dst = AppendID(append(dst, `{"id":`...), m.ID)
-	dst = mtw.AppendString(append(dst, `,"type":"publish","channel":`...), m.Channel)
+	if m.IsChange() {
+		dst = append(dst, `,"type":"event","channel":`...)
+	} else {
+		dst = append(dst, `,"type":"publish","channel":`...)
+	}
+	dst = mtw.AppendString(dst, m.Channel)
 	dst = m.Payload.AppendJSON(append(dst, `,"payload":`...))
 	dst = append(dst, `,"metadata":`...)
 	if len(m.Metadata) > 0 {
@@ -74,14 +84,38 @@ func (m *Message) encode(dst []byte) []byte {
 	dst = strconv.AppendUint(append(dst, `"seq":`...), m.Seq, 10)
 	dst = mtw.AppendString(append(dst, `,"sender":`...), m.Principal)
 	dst = mtw.AppendString(append(dst, `,"client_id":`...), m.ClientID)
+	dst = m.appendChanges(dst)
 	dst = strconv.AppendUint(append(dst, `},"timestamp":`...), m.ID.Time(), 10)
 	return append(dst, '}')
+}
+
+// IsChange reports whether this is an edit or deletion of another message.
+func (m *Message) IsChange() bool { return m.Kind == store.KindEdit || m.Kind == store.KindDelete }
+
+func (m *Message) appendChanges(dst []byte) []byte {
+	if m.IsChange() {
+		args := store.ParseMessageArgs(m.Args)
+		dst = mtw.AppendString(append(dst, `,"change":`...), store.KindNames[m.Kind])
+		dst = AppendID(append(dst, `,"target_id":`...), args.TargetID)
+		dst = strconv.AppendUint(append(dst, `,"target_seq":`...), args.TargetSeq, 10)
+	}
+	if !m.EditID.IsZero() {
+		dst = AppendID(append(dst, `,"edit_id":`...), m.EditID)
+		dst = strconv.AppendUint(append(dst, `,"edited_at":`...), m.EditID.Time(), 10)
+	}
+	if m.Deleted {
+		dst = append(dst, `,"deleted":true`...)
+	}
+	if m.Form == wal.Erased {
+		dst = append(dst, `,"erased":true`...)
+	}
+	return dst
 }
 
 // ServerMetadata reports whether a metadata key is one that only the server sets.
 func ServerMetadata(key []byte) bool {
 	switch string(key) {
-	case "seq", "sender", "client_id":
+	case "seq", "sender", "client_id", "change", "target_id", "target_seq", "edit_id", "edited_at", "deleted", "erased":
 		return true
 	}
 	return false

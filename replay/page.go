@@ -18,6 +18,8 @@ type Span struct {
 	// Before is the position at which to end, or 0 for the end of the log.
 	Before uint64
 	Limit  int
+	// Changes includes a channel's edits and deletions.
+	Changes bool
 }
 
 func (s Span) through() uint64 {
@@ -77,7 +79,7 @@ func (r *Reader) history(name string, span Span) (page Page, overtaken bool, err
 		if len(positions) == 0 {
 			break
 		}
-		messages, overtaken, err := r.loadChannel(nil, name, positions, pageBytes)
+		messages, overtaken, err := r.loadChannel(nil, name, state, positions, pageBytes)
 		if err != nil || overtaken {
 			return Page{}, overtaken, err
 		}
@@ -92,12 +94,15 @@ func (r *Reader) history(name string, span Span) (page Page, overtaken bool, err
 			slices.Reverse(messages)
 		}
 		for _, m := range messages {
+			if m.IsChange() && !span.Changes {
+				continue
+			}
 			if page.HasMore = !room.take(m); page.HasMore {
 				break
 			}
 			page.Messages = append(page.Messages, m)
 		}
-		want = min(want, room.messages+1)
+		want = min(want+1, max(room.messages+1, 8), 64)
 	}
 	if !forward {
 		if slices.Reverse(page.Messages); page.HasMore {
@@ -114,8 +119,8 @@ type pageRoom struct {
 }
 
 func (p *pageRoom) take(m *Message) bool {
-	// Escaping can double a name, and the fixed fields come to under 256 bytes.
-	size := m.Payload.EncodedLen() + len(m.Metadata) + 6*len(m.ClientID) + 2*(len(m.Channel)+len(m.Principal)) + 256
+	// Escaping can double a name, and the fixed fields come to under 384 bytes.
+	size := m.Payload.EncodedLen() + len(m.Metadata) + 6*len(m.ClientID) + 2*(len(m.Channel)+len(m.Principal)) + 384
 	if p.messages == 0 || p.used && size > p.bytes {
 		return false
 	}

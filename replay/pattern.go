@@ -52,12 +52,15 @@ func (c *Cursor) nextOfPattern(buffer []*Message) (Step, error) {
 	if err != nil {
 		return Step{}, err
 	}
-	count, matches := len(records), records[:0]
-	for _, m := range records {
-		if m.Seq == 0 || !mtw.Match(c.name, m.Channel) {
+	count, matches, room, lastChange := 0, records[:0], stepBytes, index.LastChange()
+	for i, m := range records {
+		if room <= 0 {
+			break
+		}
+		if count++; m.Seq == 0 || !mtw.Match(c.name, m.Channel) {
 			continue
 		}
-		if m.Position <= trims.Horizon {
+		if m.Position <= trims.Horizon || m.Position < lastChange {
 			state, err := index.Channel(m.Channel)
 			if err != nil {
 				return Step{}, err
@@ -65,6 +68,11 @@ func (c *Cursor) nextOfPattern(buffer []*Message) (Step, error) {
 			if m.Position <= state.TrimmedPosition() {
 				continue
 			}
+			if _, err := c.reader.amend(records[i:i+1], m.Channel, state, stepBytes); err != nil {
+				return Step{}, err
+			}
+			m = records[i]
+			room -= len(m.Payload.Data) + len(m.Metadata)
 		}
 		matches = append(matches, m)
 	}
@@ -102,6 +110,13 @@ func (r *Reader) EachChannel(pattern, after string, limit int, visit func(string
 	if pattern != "" {
 		prefix = mtw.PatternPrefix(pattern)
 	}
+	if pattern != "" && !mtw.IsPattern(pattern) {
+		state, err := r.store.Channel(pattern)
+		if err == nil && state.Seq > 0 && pattern > after {
+			err = visit(pattern, state)
+		}
+		return "", err
+	}
 	names, err := r.store.ChannelNames(prefix, after, limit)
 	if err != nil {
 		return "", err
@@ -124,18 +139,19 @@ func (r *Reader) EachChannel(pattern, after string, limit int, visit func(string
 	return names[limit-1], nil
 }
 
-// lastOfPattern returns the last count positions, up to a bound, of all the
+// lastOfPatterns returns the last count positions, up to a bound, of all the
 // channels that match.
-func (r *Reader) lastOfPattern(pattern string, through uint64, count int) (found []uint64, err error) {
+func (r *Reader) lastOfPatterns(patterns []string, through uint64, count int) (found []uint64, err error) {
 	var floor uint64 // once count are found, older positions cannot be among them
 	keepLast := func() {
-		if slices.Sort(found); len(found) >= count {
+		slices.Sort(found)
+		if found = slices.Compact(found); len(found) >= count {
 			found = found[len(found)-count:]
 			floor = found[0]
 		}
 	}
-	for after, more := "", true; more; more = after != "" {
-		after, err = r.EachChannel(pattern, after, namesPerStep, func(name string, state store.Channel) error {
+	for _, pattern := range patterns {
+		err := r.AllChannels(pattern, func(name string, state store.Channel) error {
 			if state.LastPosition() < floor {
 				return nil
 			}
@@ -151,4 +167,12 @@ func (r *Reader) lastOfPattern(pattern string, through uint64, count int) (found
 	}
 	keepLast()
 	return found, nil
+}
+
+// AllChannels passes visit every channel that matches a pattern.
+func (r *Reader) AllChannels(pattern string, visit func(string, store.Channel) error) (err error) {
+	for after, more := "", true; more && err == nil; more = after != "" {
+		after, err = r.EachChannel(pattern, after, namesPerStep, visit)
+	}
+	return err
 }

@@ -29,24 +29,24 @@ func (r *Reader) Since(t time.Time) (Place, error) {
 }
 
 // BeforeLast returns the place before the last count messages, up to the record
-// end, of a channel or pattern.
-func (r *Reader) BeforeLast(name string, count int, end ulid.ULID) (Place, error) {
+// end, of the given channels and patterns.
+func (r *Reader) BeforeLast(names []string, count int, end ulid.ULID) (Place, error) {
 	if count == 0 {
 		return Place{After: end}, nil
 	}
 	for {
 		// A trim under way could leave the place before a gap that nobody asked to cross.
 		trims := r.store.Trims()
-		place, err := r.beforeLast(name, count, end)
+		place, err := r.beforeLast(names, count, end)
 		if err != nil || r.store.Trims() == trims {
 			return place, err
 		}
 	}
 }
 
-func (r *Reader) beforeLast(name string, count int, end ulid.ULID) (Place, error) {
-	if mtw.IsPattern(name) {
-		positions, err := r.lastOfPattern(name, wal.Position(end), count+1)
+func (r *Reader) beforeLast(names []string, count int, end ulid.ULID) (Place, error) {
+	if len(names) != 1 || mtw.IsPattern(names[0]) {
+		positions, err := r.lastOfPatterns(names, wal.Position(end), count+1)
 		if err != nil || len(positions) <= count {
 			return Place{}, err
 		}
@@ -54,7 +54,7 @@ func (r *Reader) beforeLast(name string, count int, end ulid.ULID) (Place, error
 	}
 	for through := wal.Position(end); ; {
 		limit := min(count, 4096) + 1
-		state, positions, err := r.store.Through(name, through, limit)
+		state, positions, err := r.store.Through(names[0], through, limit)
 		if err != nil || len(positions) < limit {
 			return Place{After: state.TrimmedID}, err
 		}

@@ -57,6 +57,34 @@ func (r *Reader) Announce(records []*wal.Record, channels []string) {
 	}
 }
 
+// Forget stops serving from memory the records up to a position, ahead of an erasure.
+func (r *Reader) Forget(through uint64) { r.tail.stale.Store(max(through, r.tail.stale.Load())) }
+
+// Lag returns how many cursors there are, and how many messages the one on a single
+// channel that is furthest behind has yet to read.
+func (r *Reader) Lag() (cursors int, worst uint64) {
+	next := map[string]uint64{}
+	r.hub.mu.RLock()
+	for _, list := range r.hub.patterns {
+		cursors += len(list)
+	}
+	for name, list := range r.hub.channels {
+		cursors += len(list)
+		for _, c := range list {
+			if seq := c.seq.Load(); seq > 0 && (next[name] == 0 || seq < next[name]) {
+				next[name] = seq
+			}
+		}
+	}
+	r.hub.mu.RUnlock()
+	for name, seq := range next {
+		if state, err := r.store.Channel(name); err == nil && state.Seq >= seq {
+			worst = max(worst, state.Seq-seq+1)
+		}
+	}
+	return cursors, worst
+}
+
 // load appends the records at the given positions, stopping once they come to
 // maxBytes. It always takes at least one.
 func (r *Reader) load(dst []*Message, positions []uint64, maxBytes int) ([]*Message, error) {

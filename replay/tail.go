@@ -17,10 +17,11 @@ type tail struct {
 	slots  [tailSlots]atomic.Pointer[Message]
 	oldest uint64 // no slot holds an earlier position
 	bytes  int
+	stale  atomic.Uint64 // records up to here may have been erased since
 }
 
 func (t *tail) get(position uint64) *Message {
-	if m := t.slots[position%tailSlots].Load(); m != nil && m.Position == position {
+	if m := t.slots[position%tailSlots].Load(); m != nil && m.Position == position && position > t.stale.Load() {
 		return m
 	}
 	return nil

@@ -1,8 +1,11 @@
 package store
 
 import (
+	"bytes"
 	"fmt"
 	"time"
+
+	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/wal"
 )
@@ -32,37 +35,108 @@ func (tx *Tx) Apply(r *wal.Record) {
 		staged.Bytes += ParseMessageArgs(r.Args).Size
 		tx.appended = append(tx.appended, appended{staged.channel, r.Position})
 	}
-	if r.Kind == KindTrim {
+	switch r.Kind {
+	case KindTrim:
 		args := ParseTrimArgs(r.Args)
 		tx.stage(r.Channel).trim(args, r.Position)
 		tx.trims = Trims{Latest: r.Position, Horizon: max(tx.trims.Horizon, wal.Position(args.ID))}
+	case KindEdit, KindDelete:
+		target, change := ParseMessageArgs(r.Args).TargetID, Edited
+		if r.Kind == KindDelete {
+			change = Deleted
+		}
+		tx.change(r, Location{r.Channel, wal.Position(target)}, change, r.ID)
+		tx.change(r, Location{r.Channel, r.Position}, IsEvent, target)
+	case KindErased:
+		for _, message := range ParseErasedArgs(r.Args).Messages {
+			tx.change(r, message, Deleted, r.ID)
+		}
 	}
-	tx.key = changes(r, tx.key, tx.put)
+	tx.key = entriesOf(r, tx.key, tx.put)
 }
 
-// changes passes put each table entry that a record writes. The keys are built
-// in scratch, which is returned for reuse.
-func changes(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []byte {
+// change writes to [Changes], whose entries go when their channel is trimmed.
+func (tx *Tx) change(by *wal.Record, at Location, change Change, other ulid.ULID) {
+	if state := tx.Channel(at.Channel); at.Position <= state.TrimmedPosition() || at.Position > state.LastPosition() {
+		return
+	}
+	tx.stage(at.Channel).LastChange, tx.lastChange = by.Position, by.Position
+	tx.key = PositionKey(tx.key[:0], at.Channel, at.Position)
+	tx.put(Changes, tx.key, Entry{Position: by.Position, Number: change, ID: other})
+}
+
+// entriesOf passes put each entry that a record writes to the other tables. The
+// keys are built in scratch, which is returned for reuse.
+func entriesOf(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []byte {
+	write := func(table Table, e Entry, key ...string) {
+		scratch, e.Position = AppendKey(scratch[:0], key...), r.Position
+		put(table, scratch, e)
+	}
 	if r.SourceSeq > 0 {
-		scratch = AppendKey(scratch[:0], r.Principal, r.Source)
-		put(Producers, scratch, Entry{Position: r.Position, Expires: expiry(r, producerWindow), Number: r.SourceSeq})
+		write(Producers, Entry{Expires: expiry(r, producerWindow), Number: r.SourceSeq}, r.Principal, r.Source)
 	}
 	if r.Key != "" {
 		scratch = append(scratch[:0], r.Key...)
 		put(Keys, scratch, Entry{Position: r.Position, Expires: expiry(r, keyWindow), Number: r.Seq, ID: r.ID})
 	}
-	if r.Kind == KindCursor {
+	switch r.Kind {
+	case KindPublish:
+		if ParseMessageArgs(r.Args).MarksRead {
+			write(Markers, Entry{Number: r.Seq, ID: r.ID}, r.Principal, r.Channel)
+		}
+	case KindMarker:
+		args := ParseMarkerArgs(r.Args)
+		write(Markers, Entry{Number: args.Seq, ID: args.ID, deleted: args.Forget}, r.Principal, r.Channel)
+	case KindCursor:
 		args := ParseCursorArgs(r.Args)
-		scratch = AppendKey(scratch[:0], r.Principal, args.Name, r.Channel)
-		cursor := Entry{Position: r.Position, Number: uint64(flags(args.Echo)), ID: args.After, deleted: args.Forget}
+		cursor := Entry{Number: uint64(flags(args.Echo)), ID: args.After, deleted: args.Forget}
 		if args.Keyed {
 			cursor.Expires = expiry(r, keyedCursorWindow)
 		}
-		put(Cursors, scratch, cursor)
+		write(Cursors, cursor, r.Principal, args.Name, r.Channel)
+	case KindRevoke, KindReinstate:
+		write(Revocations, Entry{ID: r.ID, deleted: r.Kind == KindReinstate}, ParsePrincipalArgs(r.Args).Principal)
+	case KindErase:
+		write(Erasures, Entry{ID: r.ID}, r.ID.String())
+	case KindErased:
+		if args := ParseErasedArgs(r.Args); args.Done {
+			write(Erasures, Entry{deleted: true}, args.Erasure.String())
+		}
+	case KindCarry:
+		for f := wal.ReadFields(r.Args); f.More(); {
+			table, key, e := Table(f.Byte()), f.Bytes(), parseEntry(f.Bytes())
+			if e.Position = r.Position; table < tableCount {
+				put(table, key, e)
+			}
+		}
 	}
 	return scratch
 }
 
 func expiry(r *wal.Record, window time.Duration) uint64 {
 	return r.ID.Time() + uint64(window.Milliseconds())
+}
+
+// Pin is a table entry that a rebuild could get only from one record.
+type Pin struct {
+	Table Table
+	Key   []byte
+	// Expires is as in [Entry].
+	Expires uint64
+}
+
+// Pins returns the live entries that rest on a record, and whether the record
+// deletes any. In either case its header must stay while older records do.
+func (s *Store) Pins(r *wal.Record) (pins []Pin, deletes bool, err error) {
+	entriesOf(r, nil, func(table Table, key []byte, written Entry) {
+		if deletes = deletes || written.deleted; err != nil {
+			return
+		}
+		var current Entry
+		var live bool
+		if current, live, err = s.Get(table, key); live && current.Position == r.Position {
+			pins = append(pins, Pin{Table: table, Key: bytes.Clone(key), Expires: current.Expires})
+		}
+	})
+	return pins, deletes, err
 }

@@ -18,6 +18,10 @@ type Channel struct {
 	LastID ulid.ULID
 	Bytes  uint64 // of payload in the records that have not expired
 
+	// LastChange is the position of the last record that edited or deleted a
+	// message here. No later record has an entry in [Changes].
+	LastChange uint64
+
 	// The records up to and including this one have expired.
 	TrimmedSeq uint64
 	TrimmedID  ulid.ULID
@@ -41,7 +45,9 @@ func (c *Channel) trim(args TrimArgs, by uint64) {
 // A channel's head in bbolt is its state followed by its open run.
 func (c Channel) append(dst []byte) []byte {
 	dst = append(binary.AppendUvarint(dst, c.Seq), c.LastID[:]...)
-	dst = binary.AppendUvarint(binary.AppendUvarint(dst, c.Bytes), c.TrimmedSeq)
+	for _, n := range [...]uint64{c.Bytes, c.LastChange, c.TrimmedSeq} {
+		dst = binary.AppendUvarint(dst, n)
+	}
 	if c.TrimmedSeq > 0 {
 		dst = binary.AppendUvarint(append(dst, c.TrimmedID[:]...), c.TrimmedBy)
 	}
@@ -50,7 +56,7 @@ func (c Channel) append(dst []byte) []byte {
 
 func parseHead(head []byte) (c Channel, open run) {
 	f := wal.ReadFields(head)
-	c = Channel{Seq: f.Uint(), LastID: f.ID(), Bytes: f.Uint(), TrimmedSeq: f.Uint()}
+	c = Channel{Seq: f.Uint(), LastID: f.ID(), Bytes: f.Uint(), LastChange: f.Uint(), TrimmedSeq: f.Uint()}
 	if c.TrimmedSeq > 0 {
 		c.TrimmedID, c.TrimmedBy = f.ID(), f.Uint()
 	}

@@ -120,11 +120,11 @@ func (s *Store) writeCheckpoint() error {
 	slices.SortFunc(snap.channels, func(a, b channelSnapshot) int { return strings.Compare(a.channel.name, b.channel.name) })
 	err := guard(func() error {
 		return s.disk.db.Update(func(tx *bbolt.Tx) error {
-			err := writeChannels(tx, snap.channels)
+			var err error
 			for table := range tableCount {
 				err = errors.Join(err, s.writeTable(tx, table, snap))
 			}
-			return errors.Join(err, putCheckpoint(tx, snap.progress))
+			return errors.Join(err, writeChannels(tx, snap.channels), putCheckpoint(tx, snap.progress))
 		})
 	})
 	s.release(snap, err == nil)
@@ -184,7 +184,7 @@ func (s *Store) release(snap *snapshot, written bool) {
 }
 
 func writeChannels(tx *bbolt.Tx, channels []channelSnapshot) error {
-	headWriter, runWriter := heads.writer(tx), runs.writer(tx)
+	headWriter, runWriter, changeWriter := heads.writer(tx), runs.writer(tx), tableBuckets[Changes].writer(tx)
 	var key, head []byte
 	var open run
 	for _, c := range channels {
@@ -193,6 +193,7 @@ func writeChannels(tx *bbolt.Tx, channels []channelSnapshot) error {
 		stored, storedRun := parseHead(headWriter.get(key))
 		if c.state.TrimmedSeq > stored.TrimmedSeq {
 			runWriter.removeThrough(name, c.state.TrimmedPosition())
+			changeWriter.removeThrough(name, c.state.TrimmedPosition())
 		}
 		open = append(open[:0], storedRun...)
 		last := open.last()
@@ -207,7 +208,7 @@ func writeChannels(tx *bbolt.Tx, channels []channelSnapshot) error {
 		head = append(c.state.append(head[:0]), open...)
 		headWriter.put(key, head, stored.Seq == 0)
 	}
-	return errors.Join(headWriter.finish(), runWriter.finish())
+	return errors.Join(headWriter.finish(), runWriter.finish(), changeWriter.finish())
 }
 
 // removeThrough deletes a channel's [PositionKey] keys up to a position.
@@ -222,7 +223,9 @@ func (w *bucketWriter) removeThrough(channel string, position uint64) {
 
 func (s *Store) writeTable(tx *bbolt.Tx, table Table, snap *snapshot) error {
 	w, entries := tableBuckets[table].writer(tx), snap.tables[table]
-	s.sweepExpired(w, table, minExpirySweep+2*entries.Len(), snap.last.Time())
+	if table <= Cursors { // the others never expire
+		s.sweepExpired(w, table, minExpirySweep+2*entries.Len(), snap.last.Time())
+	}
 	var value []byte
 	entries.Scan(func(key string, e Entry) bool {
 		exists := w.get([]byte(key)) != nil

@@ -154,14 +154,16 @@ func create(tx *bbolt.Tx) error {
 func putCheckpoint(tx *bbolt.Tx, p progress) error {
 	w := meta.writer(tx)
 	value := append([]byte{indexVersion}, p.last[:]...)
-	value = binary.AppendUvarint(binary.AppendUvarint(value, p.trims.Latest), p.trims.Horizon)
+	for _, n := range [...]uint64{p.trims.Latest, p.trims.Horizon, p.lastChange} {
+		value = binary.AppendUvarint(value, n)
+	}
 	w.put(checkpointKey, value, w.get(checkpointKey) == nil)
 	return w.finish()
 }
 
 func check(tx *bbolt.Tx) (progress, error) {
 	f := wal.ReadFields(meta.get(tx, checkpointKey))
-	version, checkpoint := f.Byte(), progress{last: f.ID(), trims: Trims{Latest: f.Uint(), Horizon: f.Uint()}}
+	version, checkpoint := f.Byte(), progress{last: f.ID(), trims: Trims{Latest: f.Uint(), Horizon: f.Uint()}, lastChange: f.Uint()}
 	if version != indexVersion {
 		return checkpoint, fmt.Errorf("index has layout %d and this build uses %d", version, indexVersion)
 	}

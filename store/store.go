@@ -18,8 +18,9 @@ import (
 
 // progress is the state that belongs to the log as a whole.
 type progress struct {
-	last  ulid.ULID
-	trims Trims
+	last       ulid.ULID
+	trims      Trims
+	lastChange uint64
 }
 
 // Trims sums up every channel's trims, so that most reads need check none.
@@ -152,6 +153,13 @@ func (s *Store) Trims() Trims {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.trims
+}
+
+// LastChange returns the highest [Channel.LastChange].
+func (s *Store) LastChange() uint64 {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.lastChange
 }
 
 // Close writes a last checkpoint. The writer must have stopped.

@@ -14,7 +14,8 @@ import (
 // Table names an ordered map that records write to.
 type Table uint8
 
-// The tables, with their keys and what an [Entry] means in each.
+// The tables, with their keys and what an [Entry] means in each. Carry records
+// store the numbers, so they are frozen.
 const (
 	// Producers: principal, producer. Number is the last number it used.
 	Producers Table = iota
@@ -24,10 +25,30 @@ const (
 	// Number is 1 for a subscription with echo.
 	Cursors
 
+	// Markers: principal, channel. ID and Number are the last message read and its seq.
+	Markers
+	// Changes: a [PositionKey]. Number is a [Change], and ID the other record of the pair.
+	Changes
+	// Revocations: principal. ID is the record that revoked its credentials.
+	Revocations
+	// Erasures: the ID of an erasure that has not finished, which ID repeats.
+	Erasures
+
 	tableCount
 )
 
-var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors"}
+var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors", "markers", "changes", "revocations", "erasures"}
+
+// Change says what a channel's record has to do with edits. One that has no entry
+// in [Changes] is a message as it was published.
+type Change = uint64
+
+// The values of a [Changes] entry.
+const (
+	Edited  Change = 1 + iota // a message; ID is its latest edit
+	Deleted                   // a message; ID is the deletion or erasure
+	IsEvent                   // an edit or deletion; ID is its message
+)
 
 // Entry is a table's value.
 type Entry struct {

@@ -20,6 +20,7 @@ type Credentials struct {
 
 // Gate decides who a peer is.
 type Gate interface {
+	// Admit fails with a [*broker.Error] that does not quote the credentials.
 	Admit(Credentials) (broker.Principal, error)
 }
 
@@ -29,6 +30,8 @@ func CredentialsOf(r *http.Request) Credentials {
 	c := Credentials{Token: cmp.Or(query.Get("token"), query.Get("api_key")), User: query.Get("user")}
 	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		c.Token = strings.TrimSpace(token)
+	} else if key := r.Header.Get("X-API-Key"); key != "" {
+		c.Token = key
 	}
 	return c
 }

@@ -44,7 +44,7 @@ func (p *Params) Bool(name string, absent bool) bool {
 	return value
 }
 
-// Count reads a whole number of at least min, or 0 if it is absent.
+// Count reads a whole number of at least least, or 0 if it is absent.
 func (p *Params) Count(name string, least int) int {
 	if p.values[name] == "" {
 		return 0
@@ -54,6 +54,23 @@ func (p *Params) Count(name string, least int) int {
 		p.fail(broker.BadRequest, name, "must be a whole number, at least "+strconv.Itoa(least))
 	}
 	return value
+}
+
+// Seq reads a sequence number, which may be 0.
+func (p *Params) Seq(name string) *uint64 {
+	if p.values[name] == "" {
+		return nil
+	}
+	return new(uint64(p.Count(name, 0)))
+}
+
+// NeededID reads a ULID that must be there.
+func (p *Params) NeededID(name string) ulid.ULID {
+	if id := p.ID(name); id != nil {
+		return *id
+	}
+	p.fail(broker.BadRequest, name, "is missing")
+	return ulid.ULID{}
 }
 
 // ID reads a ULID.
@@ -80,9 +97,9 @@ func (p *Params) Time(name string) *time.Time {
 	return &t
 }
 
-// Range reads after, before, since and limit.
+// Range reads after, before, since, limit and changes.
 func (p *Params) Range() broker.Range {
-	return broker.Range{After: p.ID("after"), Before: p.ID("before"), Since: p.Time("since"), Limit: p.Count("limit", 1)}
+	return broker.Range{After: p.ID("after"), Before: p.ID("before"), Since: p.Time("since"), Limit: p.Count("limit", 1), Changes: p.Bool("changes", false)}
 }
 
 // Start reads history, after and since.

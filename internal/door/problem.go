@@ -13,6 +13,12 @@ func WriteProblem(w http.ResponseWriter, err error) {
 	header := w.Header()
 	header.Set("Content-Type", "application/problem+json")
 	header.Set("X-Content-Type-Options", "nosniff")
+	switch refusal.Code {
+	case http.StatusUnauthorized:
+		header.Set("WWW-Authenticate", "Bearer")
+	case http.StatusTooManyRequests:
+		header.Set("Retry-After", "1")
+	}
 	w.WriteHeader(refusal.Code)
 	_ = json.NewEncoder(w).Encode(struct { // the peer may have gone
 		Type   string `json:"type"`

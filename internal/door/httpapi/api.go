@@ -3,10 +3,8 @@
 package httpapi
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"maps"
 	"net/http"
@@ -45,6 +43,9 @@ type call struct {
 
 func (c *call) channel() string { return c.r.PathValue("name") }
 
+// write is the context of a write. A client that has half closed its socket is still owed the answer.
+func (c *call) write() context.Context { return context.WithoutCancel(c.r.Context()) }
+
 // route is one method on one path. A handler returns an error only before it writes.
 type route struct {
 	method, path string
@@ -56,11 +57,24 @@ type route struct {
 const rangeParams = "after before since limit"
 
 var routes = []route{
-	{"POST", "/v1/channels/{name}/messages", "publish", "", (*api).publish},
-	{"GET", "/v1/channels/{name}/messages", "history", rangeParams, (*api).history},
+	{"POST", "/v1/channels/{name}/messages", "publish", "expected_seq", (*api).publish},
+	{"GET", "/v1/channels/{name}/messages", "history", rangeParams + " changes", (*api).history},
 	{"GET", "/v1/channels/{name}/events", "subscribe", "history after since", (*api).events},
 	{"GET", "/v1/channels/{name}/presence", "presence", "", (*api).presence},
 	{"GET", "/v1/channels", "channels", "pattern after limit", (*api).channels},
+	{"PATCH", "/v1/channels/{name}/messages/{id}", "edit", "expected_seq", (*api).edit},
+	{"DELETE", "/v1/channels/{name}/messages/{id}", "delete", "expected_seq erase", (*api).delete},
+	{"POST", "/v1/batch", "batch", "", (*api).batch},
+	{"GET", "/v1/channels/{name}/read", "unread", "", (*api).unread},
+	{"PUT", "/v1/channels/{name}/read", "marker", "id", (*api).markRead},
+	{"DELETE", "/v1/channels/{name}/read", "marker", "", (*api).leave},
+	{"GET", "/v1/inbox", "inbox", "pattern after limit", (*api).inbox},
+	{"DELETE", "/v1/channels/{name}", "erase", "erase", (*api).eraseChannel},
+	{"POST", "/v1/principals/{principal}/erase", "erase", "", (*api).erasePrincipal},
+	{"POST", "/v1/principals/{principal}/kick", "kick", "", actOn((*broker.Session).Kick)},
+	{"POST", "/v1/principals/{principal}/revoke", "revoke", "", actOn((*broker.Session).Revoke)},
+	{"POST", "/v1/principals/{principal}/reinstate", "reinstate", "", actOn((*broker.Session).Reinstate)},
+	{"POST", "/v1/sweep", "sweep", "", (*api).sweep},
 	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind", (*api).log},
 }
 
@@ -71,7 +85,7 @@ func Register(mux *http.ServeMux, opts Options) {
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" "+rt.path, func(w http.ResponseWriter, r *http.Request) {
 			if err := a.serve(rt, w, r); err != nil {
-				door.WriteProblem(w, err)
+				door.WriteProblem(newPacedWriter(w, a.StallTimeout), err)
 			}
 		})
 		methods[rt.path] = append(methods[rt.path], rt.method)
@@ -92,7 +106,10 @@ func Register(mux *http.ServeMux, opts Options) {
 
 func (a *api) serve(rt route, w http.ResponseWriter, r *http.Request) (err error) {
 	peer := door.PeerOf(r, broker.DoorHTTP)
-	if peer.Principal, err = a.Gate.Admit(door.CredentialsOf(r)); err != nil {
+	credentials := door.CredentialsOf(r)
+	peer.Secret = credentials.Token
+	if peer.Principal, err = a.Gate.Admit(credentials); err != nil {
+		a.Broker.CountRefusal(err)
 		return err
 	}
 	c := &call{w: newPacedWriter(w, a.StallTimeout), r: r}
@@ -102,7 +119,7 @@ func (a *api) serve(rt route, w http.ResponseWriter, r *http.Request) (err error
 	defer c.session.Close("normal")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
-	if c.Params, err = queryParams(r.URL, rt.params); err != nil {
+	if c.Params, err = queryParams(r, rt.params); err != nil {
 		return c.session.Refuse(rt.action, c.channel(), err)
 	}
 	if err = rt.handle(a, c); errors.As(err, new(badInput)) {
@@ -124,8 +141,8 @@ func (c *call) checked() error {
 	return nil
 }
 
-func queryParams(u *url.URL, allowed string) (*door.Params, error) {
-	query, err := url.ParseQuery(u.RawQuery)
+func queryParams(r *http.Request, allowed string) (*door.Params, error) {
+	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
 		return nil, broker.BadRequest.Errorf("the query string is malformed")
 	}
@@ -141,6 +158,9 @@ func queryParams(u *url.URL, allowed string) (*door.Params, error) {
 			values[name] = given[0]
 		}
 	}
+	if id := r.PathValue("id"); id != "" {
+		values["id"] = id
+	}
 	return door.NewParams(values), nil
 }
 
@@ -151,17 +171,14 @@ func writeRaw(w http.ResponseWriter, status int, body []byte) {
 	_, _ = w.Write(append(body, '\n')) // the peer may have gone
 }
 
-// writeJSON sends value unless err is set. Payloads keep their characters.
+// writeJSON sends value unless err is set.
 func writeJSON[T any](w http.ResponseWriter, value T, err error) error {
 	if err != nil {
 		return err
 	}
-	var body bytes.Buffer
-	encoder := json.NewEncoder(&body)
-	encoder.SetEscapeHTML(false)
-	if err := encoder.Encode(value); err != nil {
-		return broker.Internal.Errorf("encode the answer: %v", err)
+	body, err := door.Marshal(value)
+	if err == nil {
+		writeRaw(w, http.StatusOK, body)
 	}
-	writeRaw(w, http.StatusOK, body.Bytes()[:body.Len()-1])
-	return nil
+	return err
 }

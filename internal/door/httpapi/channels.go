@@ -1,30 +1,75 @@
 package httpapi
 
 import (
-	"context"
+	"cmp"
+	"errors"
 	"net/http"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/door"
+	"github.com/annal-project/annal/protocol/mtw"
 )
 
 func (a *api) publish(c *call) error {
-	payload, err := a.readPayload(c)
+	p, err := a.readMessage(c)
 	if err != nil {
 		return err
 	}
-	p := broker.Publish{Channel: c.channel(), Payload: payload, IdempotencyKey: c.r.Header.Get("Idempotency-Key")}
-	// A client that has half closed its socket is still owed the answer.
-	receipt, err := c.session.Publish(context.WithoutCancel(c.r.Context()), p)
-	if err != nil {
-		return err
+	receipt, err := c.session.Publish(c.write(), p)
+	if err == nil {
+		writeRaw(c.w, created(receipt), door.AppendReceipt(nil, receipt))
 	}
-	status := http.StatusCreated
+	return err
+}
+
+func (c *call) messageOptions() broker.Publish {
+	return broker.Publish{Channel: c.channel(), IdempotencyKey: c.r.Header.Get("Idempotency-Key"), ExpectedSeq: c.Seq("expected_seq")}
+}
+
+func (a *api) readMessage(c *call) (p broker.Publish, err error) {
+	p = c.messageOptions()
+	p.Payload, err = a.readPayload(c)
+	return p, cmp.Or(err, c.checked())
+}
+
+func created(receipt broker.Receipt) int {
 	if receipt.Duplicate {
-		status = http.StatusOK
+		return http.StatusOK
 	}
-	writeRaw(c.w, status, door.AppendReceipt(nil, receipt))
-	return nil
+	return http.StatusCreated
+}
+
+func (a *api) batch(c *call) error {
+	body, err := a.readBody(c)
+	if err != nil {
+		return err
+	}
+	batch, err := parseBatch(body)
+	if err != nil {
+		return badInput{err}
+	}
+	batch.IdempotencyKey = cmp.Or(c.r.Header.Get("Idempotency-Key"), batch.IdempotencyKey)
+	receipts, err := c.session.PublishBatch(c.write(), batch)
+	if err == nil {
+		writeRaw(c.w, created(receipts[0]), door.AppendReceipts(nil, receipts))
+	}
+	return err
+}
+
+func parseBatch(body []byte) (batch broker.Batch, err error) {
+	if body, err = jsonText(body); err == nil {
+		err = mtw.ValidateJSON(body)
+	}
+	if err != nil {
+		return batch, err
+	}
+	if body[0] != '{' {
+		return batch, errors.New(`the body must be an object with "messages"`)
+	}
+	params := door.JSONParams(body)
+	batch.IdempotencyKey = params.Text("idempotency_key")
+	batch.Messages, err = door.ParseBatch([]byte(params.Text("messages")))
+	return batch, err
 }
 
 func (*api) history(c *call) error {

@@ -8,6 +8,7 @@ import (
 	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/internal/door"
 	"github.com/annal-project/annal/internal/human"
 	"github.com/annal-project/annal/protocol/mtw"
 )
@@ -40,6 +41,9 @@ func (c *conn) readPublishOptions(metadata []byte, p *broker.Publish) (err error
 			if p.ProducerSeq, err = mtw.Uint(value); err == nil && p.ProducerSeq == 0 {
 				err = errors.New("must be at least 1")
 			}
+		case "expected_seq":
+			p.ExpectedSeq = new(uint64)
+			*p.ExpectedSeq, err = mtw.Uint(value)
 		case "idempotency_key":
 			if string(value) != "null" {
 				p.IdempotencyKey, err = mtw.String(value)
@@ -62,7 +66,7 @@ func (c *conn) readPublishOptions(metadata []byte, p *broker.Publish) (err error
 }
 
 func (c *conn) subscribe(session *broker.Session, e *mtw.Envelope) error {
-	options := paramsOf(e.Metadata)
+	options := door.JSONParams(e.Metadata)
 	opts := options.Start(e.Channel)
 	opts.Durable, opts.Wake = options.Text("durable"), c.out.wake
 	opts.Echo, opts.Presence = options.Bool("echo", false), options.Bool("presence", true)
@@ -96,7 +100,7 @@ func (c *conn) subscribe(session *broker.Session, e *mtw.Envelope) error {
 }
 
 func (c *conn) unsubscribe(session *broker.Session, e *mtw.Envelope) error {
-	options := paramsOf(e.Metadata)
+	options := door.JSONParams(e.Metadata)
 	forget := options.Bool("forget", false)
 	if err := options.Err(); err != nil {
 		return session.Refuse("unsubscribe", e.Channel, err)
@@ -104,7 +108,7 @@ func (c *conn) unsubscribe(session *broker.Session, e *mtw.Envelope) error {
 	if err := session.Unsubscribe(context.Background(), e.Channel, forget); err != nil {
 		return err
 	}
-	c.respond(e, jsonPayload(map[string]string{"unsubscribed": e.Channel}))
+	c.respond(e.ID, jsonPayload(map[string]string{"unsubscribed": e.Channel}))
 	return nil
 }
 
@@ -133,6 +137,6 @@ func (c *conn) confirm(session *broker.Session, e *mtw.Envelope) error {
 }
 
 // respond leaves the channel out, or upstream's client would show the response as a message.
-func (c *conn) respond(to *mtw.Envelope, payload mtw.Payload) {
-	c.answer(&mtw.Envelope{Type: mtw.TypeResponse, RefID: to.ID, Payload: payload}, nil)
+func (c *conn) respond(refID string, payload mtw.Payload) {
+	c.answer(&mtw.Envelope{Type: mtw.TypeResponse, RefID: refID, Payload: payload}, nil)
 }

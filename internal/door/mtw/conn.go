@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
-	"net/http"
+	"os"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -34,7 +34,14 @@ var (
 
 func closeRefused(err error) closing {
 	const maxCloseReason = 123
-	if broker.AsError(err).Code >= http.StatusInternalServerError {
+	switch refusal := broker.AsError(err); broker.Reason(refusal.Reason) {
+	case broker.TokenExpired:
+		return closing{4001, refusal.Reason}
+	case broker.Kicked, broker.Revoked:
+		return closing{4003, refusal.Reason}
+	case broker.Limit:
+		return closing{websocket.StatusTryAgainLater, refusal.Reason}
+	case broker.Internal, broker.Unavailable:
 		return closeError
 	}
 	reason := "refused: " + broker.AsError(err).Message
@@ -52,13 +59,20 @@ type conn struct {
 	out     outbox
 	pings   pings
 
+	// busy says that the reader is not reading, so that silence is not the peer's fault.
+	busy    atomic.Bool
+	backlog backlog
+
 	// The reader's own.
+	envelope         mtw.Envelope
+	strangerMessages int
+
+	// These belong to whichever goroutine is handling messages; see backlog.
 	peer        broker.Peer
 	credentials door.Credentials
 	greeted     bool
 	refusal     error // closes the connection once it has been answered
 	producer    string
-	envelope    mtw.Envelope
 	metadata    []byte
 }
 
@@ -68,20 +82,24 @@ func (c *conn) serve() {
 		defer close(written)
 		c.writeLoop()
 	}()
+	defer c.admitEarly()()
 	stopWatching := c.watchForSilence()
 	err := c.readLoop()
 	stopWatching()
 	switch status := websocket.CloseStatus(err); {
 	case status == websocket.StatusNormalClosure, status == websocket.StatusGoingAway, status == websocket.StatusNoStatusRcvd:
 		c.markClosing(closeNormal)
-	case errors.Is(err, websocket.ErrMessageTooBig):
+	case status == websocket.StatusMessageTooBig:
 		c.markClosing(closeTooLarge)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		c.markClosing(closeTimeout)
 	default:
 		c.markClosing(closeLost)
 	}
 	c.out.close()
 	c.ws.Abort()
 	<-written
+	c.backlog.drain()
 	_ = c.ws.CloseNow() // frees the library's resources; the socket is already closed
 	if session := c.session.Load(); session != nil {
 		session.Close(c.closing.Load().reason)
@@ -121,7 +139,7 @@ func (c *conn) watchForSilence() (stop func()) {
 			if c.ws.Ping(wait) != nil {
 				<-wait.Done() // the ping may only have been held up behind a long write
 			}
-			if ctx.Err() == nil && !c.ws.LastRead().After(heard) {
+			if ctx.Err() == nil && !c.busy.Load() && !c.ws.LastRead().After(heard) {
 				c.markClosing(closeTimeout)
 				_ = c.ws.Close(closeTimeout.code, closeTimeout.reason) // it is presumed dead
 				return

@@ -25,7 +25,9 @@ type Options struct {
 	Gate   door.Gate
 	// A peer is pinged after PingAfter of silence, and closed PongWait later.
 	PingAfter, PongWait time.Duration
-	WriteTimeout        time.Duration
+	// AuthTimeout is how long a peer has to prove who it is.
+	AuthTimeout  time.Duration
+	WriteTimeout time.Duration
 }
 
 // Door serves WebSocket connections. The server has checked their origin.
@@ -59,6 +61,7 @@ func (d *Door) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	c.peer.ClientKey = query.Get("client_key")
 	c.out.init()
+	c.backlog.changed.L = &c.backlog.mu
 
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -2,13 +2,13 @@ package mtw
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 
 	"github.com/coder/websocket"
 
 	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/internal/door"
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
@@ -17,7 +17,13 @@ const maxEchoedLen = 1024
 
 func (c *conn) readLoop() error {
 	for {
-		kind, data, err := c.ws.ReadMessage(mtw.FrameHeaderLen + mtw.MaxFrameBody)
+		limit := mtw.FrameHeaderLen + mtw.MaxFrameBody
+		if c.session.Load() == nil {
+			limit = maxStrangerMessage
+		}
+		c.busy.Store(false)
+		kind, data, err := c.ws.ReadMessage(limit)
+		c.busy.Store(true)
 		if err != nil && (data == nil || !errors.Is(err, mtw.ErrTooLarge)) {
 			return err
 		}
@@ -51,8 +57,9 @@ func (c *conn) handleFrames(data []byte, readErr error) {
 		case mtw.FrameJSON:
 			c.handleJSON(body)
 		case mtw.FramePing:
-			c.out.owe()
-			c.out.push(reply{owed: true, then: sendPong})
+			if c.owe() {
+				c.out.push(reply{owed: true, then: sendPong})
+			}
 		case mtw.FramePong:
 			c.pings.pong()
 		default:
@@ -66,37 +73,57 @@ func sendPong(w *writer) { w.control(mtw.FramePong) }
 // unparsable answers bad input, naming the message if its start can be read.
 func (c *conn) unparsable(start []byte, err error) {
 	_ = mtw.Decode(start, &c.envelope) // finds the id and channel even when it fails
+	if c.owe() {
+		c.door.opts.Broker.CountRefusal(err)
+		c.answerError(&c.envelope, err)
+	}
+}
+
+// owe promises the peer an answer, unless the connection is closing or should be.
+func (c *conn) owe() bool {
+	if c.session.Load() == nil {
+		if c.strangerMessages++; c.strangerMessages > maxStrangerMessages {
+			c.refuse(broker.Unauthorized.Errorf("too many messages before connect"))
+		}
+	}
+	if c.closing.Load() != nil {
+		return false
+	}
 	c.out.owe()
-	c.answerError(&c.envelope, err)
+	return true
 }
 
 func (c *conn) handleJSON(data []byte) {
-	if c.closing.Load() != nil {
+	if !c.owe() {
 		return
 	}
 	e := &c.envelope
-	c.out.owe()
 	err := mtw.Decode(data, e)
 	if err == nil && len(e.ID) > maxEchoedLen {
 		err = fmt.Errorf("the message id is longer than %d bytes", maxEchoedLen)
 	}
-	if err == nil {
-		err = c.dispatch(e)
-	}
-	if err != nil {
+	switch {
+	case err != nil:
+		c.door.opts.Broker.CountRefusal(err)
 		c.answerError(e, err)
+	case e.Type == mtw.TypePing:
+		c.answer(&mtw.Envelope{Type: mtw.TypePong, RefID: e.ID}, nil)
+	default:
+		c.inTurn(e)
 	}
-	if c.refusal != nil {
-		c.finish(closeRefused(c.refusal))
+}
+
+func (c *conn) handle(e *mtw.Envelope) {
+	if err := c.dispatch(e); err != nil {
+		if c.answerError(e, err); c.refusal != nil {
+			c.finish(closeRefused(c.refusal))
+		}
 	}
 }
 
 // dispatch either returns an error or sees to it that one owed reply is pushed.
 func (c *conn) dispatch(e *mtw.Envelope) error {
 	switch e.Type {
-	case mtw.TypePing:
-		c.answer(&mtw.Envelope{Type: mtw.TypePong, RefID: e.ID}, nil)
-		return nil
 	case mtw.TypePong:
 		c.answer(nil, nil)
 		return nil
@@ -146,6 +173,6 @@ func errorEnvelope(refID, channel string, err error) *mtw.Envelope {
 }
 
 func jsonPayload(value any) mtw.Payload {
-	data, _ := json.Marshal(value) // our own plain types
+	data, _ := door.Marshal(value) // plain types, and JSON that was checked on its way in
 	return mtw.Payload{Kind: mtw.KindJSON, Data: data}
 }

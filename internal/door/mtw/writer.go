@@ -179,9 +179,13 @@ func (w *writer) deliver(sub *broker.Subscription) {
 	c := w.conn
 	d, err := sub.Poll(w.messages[:0])
 	if err != nil {
-		// Going on would skip what could not be read.
-		w.send(errorEnvelope("", sub.Name(), err))
-		c.finish(closeError)
+		w.proof.delivered(sub)
+		if c.session.Load().Err() != nil {
+			return // the connection is being closed, and told why
+		}
+		if w.send(errorEnvelope("", sub.Name(), err)); !sub.Ended() {
+			c.finish(closeError) // going on would skip what could not be read
+		}
 		return
 	}
 	pattern := ""
