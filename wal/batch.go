@@ -7,6 +7,7 @@ import (
 )
 
 // Batch is a run of records that [Log.Append] stores whole or not at all.
+// The zero Batch continues the empty log.
 type Batch struct {
 	base   Head
 	head   Head
@@ -16,8 +17,13 @@ type Batch struct {
 	hasher hasher
 }
 
-// maxKeptFrame bounds the buffer that one large message leaves behind.
-const maxKeptFrame = 4 << 20
+const (
+	// maxBatchSize leaves a frame room to grow in a rewrite, which joins frames
+	// and replaces each salt with a longer digest.
+	maxBatchSize = maxFrameSize / 2
+	// maxKeptFrame bounds the buffer that one large message leaves behind.
+	maxKeptFrame = 4 << 20
+)
 
 // Reset empties the batch and makes it continue from head.
 func (b *Batch) Reset(head Head) {
@@ -37,7 +43,11 @@ func (b *Batch) Add(r *Record) {
 		panic(fmt.Sprintf("wal: record %s does not follow %s", r.ID, b.head.ID))
 	}
 	if len(b.starts) == 0 {
+		b.Reset(b.base)
 		b.first = r.ID
+	}
+	if r.Form == Whole && r.digest == (Hash{}) {
+		r.SetBody(r.Salt, r.Body) // it was read from a log, or has no body
 	}
 	b.head = Head{ID: r.ID, Chain: extendChain(b.head.Chain, b.hasher.hash(r))}
 	b.starts = append(b.starts, uint32(len(b.frame)))

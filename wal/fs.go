@@ -44,10 +44,13 @@ type disk struct{}
 
 func (d disk) MkdirAll(dir string) error {
 	info, err := os.Stat(dir)
+	parent := filepath.Dir(filepath.Clean(dir))
 	if err == nil && info.IsDir() {
+		// Its maker may have been killed before this step. The parent of a
+		// folder that someone else made need not be readable.
+		_ = d.SyncDir(parent)
 		return nil
 	}
-	parent := filepath.Dir(dir)
 	if errors.Is(err, fs.ErrNotExist) && parent != dir {
 		if err := d.MkdirAll(parent); err != nil {
 			return err

@@ -50,6 +50,7 @@ type Log struct {
 
 	// rewriting serialises changes to sealed segments. It is taken before writing.
 	rewriting sync.Mutex
+	closed    bool
 
 	writing    sync.Mutex
 	active     *segment // nil when the last segment is sealed
@@ -103,8 +104,8 @@ func (l *Log) Append(b *Batch) error {
 		return l.failure
 	case b.base != l.Head():
 		return errors.New("batch does not continue the log")
-	case b.Size() > maxFrameSize:
-		return fmt.Errorf("batch of %d bytes is over the limit of %d", b.Size(), maxFrameSize)
+	case b.Size() > maxBatchSize:
+		return fmt.Errorf("batch of %d bytes is over the limit of %d", b.Size(), maxBatchSize)
 	case b.Len() == 0:
 		return nil
 	}
@@ -171,6 +172,13 @@ func (l *Log) writeMark() error {
 	return err
 }
 
+func (l *Log) syncMark() error {
+	if err := l.writeMark(); err != nil {
+		return err
+	}
+	return l.markFile.Sync()
+}
+
 func (l *Log) startSegment(b *Batch) error {
 	var nonce [4]byte
 	_, _ = rand.Read(nonce[:]) // never fails
@@ -231,7 +239,7 @@ func (l *Log) Close() error {
 	defer l.rewriting.Unlock()
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	if errors.Is(l.failure, ErrClosed) {
+	if l.closed {
 		return nil
 	}
 	var err error
@@ -241,7 +249,7 @@ func (l *Log) Close() error {
 		}
 		err = errors.Join(err, l.markFile.Sync())
 	}
-	l.failure = ErrClosed
+	l.failure, l.closed = ErrClosed, true
 	return errors.Join(err, l.release())
 }
 

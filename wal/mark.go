@@ -20,9 +20,9 @@ const (
 // positions first to last. It is what exposes a cut or a flipped bit in the very
 // last frame, and a missing file at either end.
 //
-// It is written after each fsync but not synced itself. It outlives a killed
-// process; after a power cut it may be stale, torn or absent, and then merely
-// claims less.
+// It is written after each fsync, but an append does not wait to sync it. It
+// outlives a killed process; after a power cut it may be stale, torn or absent,
+// and then merely claims less.
 type mark struct {
 	first, last uint64
 	segment     ulid.ULID // holds last

@@ -30,8 +30,11 @@ func (l *Log) First() uint64 {
 // false. A position that retention has removed gives an [Expired] record. visit
 // may copy the record but not keep the pointer, and must not call the log.
 func (l *Log) Read(positions []uint64, visit func(*Record) bool) error {
-	if n := len(positions); n > 0 && (positions[0] == 0 || positions[n-1] > l.Head().Position()) {
-		return fmt.Errorf("positions %d to %d are not all in the log", positions[0], positions[n-1])
+	last := l.Head().Position()
+	for _, position := range positions {
+		if position == 0 || position > last {
+			return fmt.Errorf("position %d is not in the log, which ends at %d", position, last)
+		}
 	}
 	rd := reader{visit: visit}
 	for len(positions) > 0 && !rd.stopped {

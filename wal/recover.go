@@ -11,53 +11,47 @@ import (
 
 const tornSuffix = ".torn"
 
+// recover changes no file until it has found the log undamaged: a repair could
+// remove the evidence, and the next start would take the damage for a torn tail.
 func (l *Log) recover() error {
-	fsys := l.opts.FS
-	sv, err := surveyLog(fsys, l.dir)
+	sv, err := surveyLog(l.opts.FS, l.dir)
 	if err != nil {
 		return err
 	}
 	var head Head
-	for len(sv.segments) > 0 {
-		newest := sv.segments[len(sv.segments)-1]
+	if n := len(sv.segments); n > 0 {
+		newest := sv.segments[n-1]
 		if head, err = l.recoverNewest(newest, sv.mark); err != nil {
 			return err
 		}
-		// An empty segment is named after a record that never came. It stays
-		// only if it is all that says where the log goes on.
-		if newest.count.Load() > 0 || len(sv.segments) == 1 && newest.first() > 1 {
-			break
+		if newest.count.Load() == 0 { // it is named after a record that never came
+			file := l.activeFile
+			l.active, l.activeFile = nil, nil
+			if err := file.Close(); err != nil {
+				return err
+			}
+			sv.segments, sv.empty = sv.segments[:n-1], append(sv.empty, newest.path)
 		}
-		if err := l.activeFile.Close(); err != nil {
-			return err
-		}
-		l.active, l.activeFile = nil, nil
-		sv.segments = sv.segments[:len(sv.segments)-1]
-		if err := l.removeFiles(append(sv.empty, newest.path)); err != nil {
-			return err
-		}
-		sv.empty = nil
-		// A segment is begun only once the one before it is synced.
-		sv.mark.last = max(sv.mark.last, newest.first()-1)
+	}
+	l.segments.Store(&sv.segments)
+	l.head.Store(&head)
+
+	l.mark = mark{first: l.First(), last: head.Position()}
+	if n := len(sv.segments); n > 0 {
+		l.mark.segment = sv.segments[n-1].id
+	}
+	if l.markFile, err = l.opts.FS.OpenFile(filepath.Join(l.dir, markName), os.O_RDWR|os.O_CREATE); err != nil {
+		return err
+	}
+	if err := l.syncMark(); err != nil {
+		return err
 	}
 	unfinished, err := l.filesEnding(tempSuffix)
 	if err != nil {
 		return err
 	}
-	l.mark = mark{first: 1, last: head.Position()}
-	if n := len(sv.segments); n > 0 {
-		l.mark.first, l.mark.segment = sv.segments[0].first(), sv.segments[n-1].id
-	}
-	if l.markFile, err = fsys.OpenFile(filepath.Join(l.dir, markName), os.O_RDWR|os.O_CREATE); err != nil {
-		return err
-	}
 	// This also syncs the folder: a killed process may have left a rename unsynced.
-	if err := l.removeFiles(append(sv.empty, unfinished...)); err != nil {
-		return err
-	}
-	l.segments.Store(&sv.segments)
-	l.head.Store(&head)
-	return l.writeMark()
+	return l.removeFiles(append(sv.empty, unfinished...))
 }
 
 // recoverNewest makes s durable up to its last whole frame and, unless it is
@@ -70,7 +64,7 @@ func (l *Log) recoverNewest(s *segment, m mark) (Head, error) {
 	l.active, l.activeFile = s, file
 	scanner := newFrameScanner(file, s.path, s.segmentHeader, s.size.Load())
 	head, lastFrameAt, frameAt := s.previous, uint32(segmentHeaderSize), uint32(segmentHeaderSize)
-	t, err := scanner.scanNewest(file, m, func() error {
+	t, err := scanner.scanNewest(m, func() error {
 		lastFrameAt, frameAt = frameAt, scanner.offsets.end
 		starts := scanner.offsets.starts
 		lastEntry := starts[len(starts)-1] - (lastFrameAt + frameHeaderSize)
@@ -90,7 +84,7 @@ func (l *Log) recoverNewest(s *segment, m mark) (Head, error) {
 	found := scanner.offsets
 	end := int64(found.end)
 	if t.torn() {
-		if err := l.keepTorn(s, t.data, end); err != nil {
+		if err := l.keepTorn(s, t.data[:t.used], end); err != nil {
 			return Head{}, err
 		}
 	}

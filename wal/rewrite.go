@@ -2,7 +2,7 @@ package wal
 
 import (
 	"bufio"
-	"errors"
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -41,6 +41,9 @@ const rewrittenFrameSize = 256 << 10
 func (l *Log) Rewrite(first uint64, choose func(*Record) (Form, error)) error {
 	l.rewriting.Lock()
 	defer l.rewriting.Unlock()
+	if l.closed {
+		return ErrClosed
+	}
 	segments := *l.segments.Load()
 	i := slices.IndexFunc(segments, func(s *segment) bool { return s.first() == first })
 	if i < 0 || segments[i].live.Load() != nil {
@@ -59,6 +62,9 @@ func (l *Log) Rewrite(first uint64, choose func(*Record) (Form, error)) error {
 			s.size.Store(size)
 		}
 		s.mu.Unlock()
+		if err != nil {
+			_ = l.opts.FS.Remove(temp) // Open removes it otherwise
+		}
 	}
 	if err == nil {
 		err = l.opts.FS.SyncDir(l.dir)
@@ -84,6 +90,12 @@ func (l *Log) copyReduced(s *segment, w io.Writer, choose func(*Record) (Form, e
 		}
 		err := scanner.each(func(r *Record, _ int64) error {
 			form, err := choose(r)
+			if err != nil {
+				return err
+			}
+			if form > Expired {
+				return fmt.Errorf("position %d: there is no form %d", r.Position, form)
+			}
 			if r.Position == s.end()-1 {
 				form = min(form, Erased) // recovery continues from this record's ID
 			}
@@ -94,7 +106,7 @@ func (l *Log) copyReduced(s *segment, w io.Writer, choose func(*Record) (Form, e
 				r.Form = form
 			}
 			out.add(r)
-			return err
+			return nil
 		})
 		if err != nil {
 			return 0, err
@@ -170,7 +182,7 @@ func (l *Log) RemoveThrough(position uint64) error {
 	if err != nil {
 		// A file left behind would open a hole when the next one is removed.
 		l.writing.Lock()
-		l.failure = errors.Join(l.failure, err)
+		l.failure = cmp.Or(l.failure, err)
 		l.writing.Unlock()
 	}
 	return err
@@ -187,7 +199,7 @@ func (l *Log) detachThrough(position uint64) ([]*segment, error) {
 		return nil, l.failure
 	}
 	l.mark.first = segments[n].first()
-	if err := errors.Join(l.writeMark(), l.markFile.Sync()); err != nil {
+	if err := l.syncMark(); err != nil {
 		return nil, err
 	}
 	kept := slices.Clone(segments[n:])
@@ -198,9 +210,15 @@ func (l *Log) detachThrough(position uint64) ([]*segment, error) {
 // RemoveTornCopies deletes the copies that recovery kept of torn tails. They
 // cannot be parsed, so an erasure has to take them all.
 func (l *Log) RemoveTornCopies() error {
+	l.rewriting.Lock()
+	defer l.rewriting.Unlock()
+	if l.closed {
+		return ErrClosed
+	}
 	paths, err := l.filesEnding(tornSuffix)
-	if err != nil || len(paths) == 0 {
+	if err != nil {
 		return err
 	}
+	// Even with none left: an earlier call may have failed to sync the folder.
 	return l.removeFiles(paths)
 }

@@ -10,6 +10,7 @@ import (
 
 // frameScanner reads a segment's frames in order, without its offset table.
 type frameScanner struct {
+	file   File
 	path   string
 	nonce  uint32
 	size   int64
@@ -24,12 +25,30 @@ type frameScanner struct {
 }
 
 func newFrameScanner(f File, path string, h segmentHeader, size int64) *frameScanner {
-	return &frameScanner{
-		path: path, nonce: h.nonce, size: size,
-		reader:   bufio.NewReaderSize(io.NewSectionReader(f, segmentHeaderSize, size-segmentHeaderSize), 256<<10),
+	s := &frameScanner{
+		file: f, path: path, nonce: h.nonce, size: size,
+		reader:   bufio.NewReaderSize(nil, int(min(size, 256<<10))),
 		offsets:  offsets{end: segmentHeaderSize},
 		position: h.previous.Position() + 1,
 	}
+	s.rewind()
+	return s
+}
+
+// rewind forgets what was read past the last whole frame.
+func (s *frameScanner) rewind() {
+	at := int64(s.offsets.end)
+	s.reader.Reset(io.NewSectionReader(s.file, at, s.size-at))
+}
+
+// read fills dst from offset at, where the reader stands. A file can be shorter
+// than it was: a running server drops its zeros when it seals or closes it.
+func (s *frameScanner) read(dst []byte, at int64) error {
+	n, err := io.ReadFull(s.reader, dst)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return damage(s.path, at+int64(n), "segment is cut short before position %d", s.position)
+	}
+	return err
 }
 
 // next reads one frame and checks its checksums. It fails with a *DamageError
@@ -37,11 +56,8 @@ func newFrameScanner(f File, path string, h segmentHeader, size int64) *frameSca
 // caller knows how many records there should be.
 func (s *frameScanner) next() error {
 	at := int64(s.offsets.end)
-	if s.size-at < frameHeaderSize {
-		return damage(s.path, s.size, "segment is cut short before position %d", s.position)
-	}
 	var raw [frameHeaderSize]byte
-	if _, err := io.ReadFull(s.reader, raw[:]); err != nil {
+	if err := s.read(raw[:], at); err != nil {
 		return err
 	}
 	header, ok := parseFrameHeader(raw[:], s.nonce)
@@ -53,7 +69,7 @@ func (s *frameScanner) next() error {
 		return damage(s.path, s.size, "segment is cut short inside the frame at position %d", s.position)
 	}
 	s.entries = slices.Grow(s.entries[:0], int(header.length))[:header.length]
-	if _, err := io.ReadFull(s.reader, s.entries); err != nil {
+	if err := s.read(s.entries, at); err != nil {
 		return err
 	}
 	starts, used := s.offsets.starts, 0
@@ -90,57 +106,66 @@ func (s *frameScanner) each(visit func(r *Record, offset int64) error) error {
 
 // tail is what follows the last whole frame of the newest segment.
 type tail struct {
-	data  []byte // without its trailing zeros, unless it is a footer
-	fault *DamageError
+	data []byte
+	used int // length of data without its trailing zeros
 	// sealed says that the tail is the segment's footer.
 	sealed bool
 }
 
-func (t tail) torn() bool { return len(t.data) > 0 && !t.sealed }
+func (t tail) torn() bool { return t.used > 0 }
 
 // scanNewest reads every whole frame of the newest segment, calling onFrame for
 // each, and judges what follows. That is damage if the mark or a later frame
 // shows it to have been synced, and otherwise a write that never finished.
-func (s *frameScanner) scanNewest(f File, m mark, onFrame func() error) (t tail, err error) {
+func (s *frameScanner) scanNewest(m mark, onFrame func() error) (tail, error) {
 	for {
-		if err := s.next(); errors.As(err, &t.fault) {
-			break
-		} else if err != nil {
-			return t, err
+		var fault *DamageError
+		err := s.next()
+		if errors.As(err, &fault) {
+			if m.last >= s.position {
+				return tail{}, fault
+			}
+			t, readErr := s.readTail()
+			if readErr != nil || !holdsFrame(t.data, s.nonce, s.position) {
+				return t, readErr
+			}
+			// Beside a running server both frames may be newer than the first
+			// look. The later one shows that a second look is final.
+			s.rewind()
+			err = s.next()
 		}
-		if err := onFrame(); err != nil {
-			return t, err
+		if err == nil {
+			err = onFrame()
+		}
+		if err != nil {
+			return tail{}, err
 		}
 	}
-	if m.last >= s.position {
-		return t, t.fault
-	}
-	t.data = make([]byte, s.size-int64(s.offsets.end))
-	if _, err := f.ReadAt(t.data, int64(s.offsets.end)); err != nil && !errors.Is(err, io.EOF) {
-		return t, err
-	}
-	if t.sealed = len(t.data) > 0 && bytes.Equal(t.data, s.offsets.footer()); t.sealed {
-		return t, nil
-	}
-	if at, _ := findFrame(t.data, s.nonce, s.position); at >= 0 {
-		return t, t.fault
-	}
-	t.data = bytes.TrimRight(t.data, "\x00")
-	return t, nil
 }
 
-// findFrame returns the offset in data of the first frame header for a position
-// past the given one, or -1.
-func findFrame(data []byte, nonce uint32, past uint64) (int, frameHeader) {
+func (s *frameScanner) readTail() (tail, error) {
+	data := make([]byte, s.size-int64(s.offsets.end))
+	n, err := s.file.ReadAt(data, int64(s.offsets.end))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return tail{}, err
+	}
+	if n > 0 && bytes.Equal(data[:n], s.offsets.footer()) {
+		return tail{sealed: true}, nil
+	}
+	return tail{data: data[:n], used: len(bytes.TrimRight(data[:n], "\x00"))}, nil
+}
+
+// holdsFrame reports whether data has a frame header for a position past the given one.
+func holdsFrame(data []byte, nonce uint32, past uint64) bool {
 	needle := le.AppendUint32(nil, nonce)
-	for at := 0; ; at++ {
-		found := bytes.Index(data[at:], needle)
-		if found < 0 {
-			return -1, frameHeader{}
+	for {
+		at := bytes.Index(data, needle)
+		if at < 0 {
+			return false
 		}
-		at += found
 		if header, ok := parseFrameHeader(data[at:], nonce); ok && header.first > past {
-			return at, header
+			return true
 		}
+		data = data[at+1:]
 	}
 }

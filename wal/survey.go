@@ -1,6 +1,7 @@
 package wal
 
 import (
+	"math"
 	"os"
 	"path/filepath"
 )
@@ -42,12 +43,18 @@ func surveyLog(fsys FS, dir string) (sv survey, err error) {
 			return sv, err
 		}
 		if next := sv.segments[i+1]; s.end() != Position(next.id) {
-			return sv, damage(next.path, 0, "segment begins at position %d, but the one before it ends at %d: a segment is missing or from another log", Position(next.id), s.end()-1)
+			return sv, damage(next.path, 0, "segment begins at position %d, but the one before it ends at %d: a segment is missing", Position(next.id), s.end()-1)
+		} else if !sameLog(s.id, next.id) {
+			return sv, damage(next.path, 0, "segment is not from the same log as %s", filepath.Base(s.path))
 		}
 	}
 	if len(sv.segments) > 0 && sv.mark.first > 0 && sv.segments[0].first() > sv.mark.first {
 		oldest := sv.segments[0]
 		return sv, damage(oldest.path, 0, "the segments before this one are missing; they held positions %d to %d", sv.mark.first, oldest.first()-1)
+	}
+	if len(sv.segments) == 1 && sv.segments[0].first() > 1 {
+		// Older segments are removed only once a newer one holds a synced record.
+		sv.mark.last = max(sv.mark.last, sv.segments[0].first())
 	}
 	return sv, nil
 }
@@ -77,6 +84,9 @@ func (s *segment) readEnds(fsys FS, sealed bool) error {
 		return err
 	}
 	s.size.Store(size)
+	if size > math.MaxUint32 {
+		return damage(s.path, math.MaxUint32, "file is longer than any segment")
+	}
 	if s.segmentHeader, err = readSegmentHeader(f, s.path, size); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package wal
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 )
@@ -28,11 +29,25 @@ type Summary struct {
 }
 
 // Verify reads the whole log in dir, checks every checksum and recomputes the
-// hash chain. It takes no lock and changes nothing.
+// hash chain. It takes no lock and changes nothing, so it may run beside a server.
 func Verify(ctx context.Context, dir string, opts VerifyOptions) (Summary, error) {
 	if opts.FS == nil {
 		opts.FS = Disk
 	}
+	before, err := listSegments(opts.FS, dir)
+	if err != nil {
+		return Summary{}, err
+	}
+	summary, err := verify(ctx, dir, opts)
+	if err != nil && len(before) > 0 {
+		if after, _ := listSegments(opts.FS, dir); len(after) > 0 && after[0].id.Compare(before[0].id) > 0 {
+			return summary, errors.New("old segments were removed during the check: run it again")
+		}
+	}
+	return summary, err
+}
+
+func verify(ctx context.Context, dir string, opts VerifyOptions) (Summary, error) {
 	sv, err := surveyLog(opts.FS, dir)
 	if err != nil || len(sv.segments) == 0 {
 		return Summary{}, err
@@ -80,10 +95,8 @@ func (v *verifier) checkSegment(s *segment, newest bool) error {
 	}
 	scanner := newFrameScanner(f, s.path, s.segmentHeader, size)
 	if newest {
-		t, err := scanner.scanNewest(f, v.mark, func() error { return v.checkFrame(s, scanner) })
-		if t.torn() {
-			v.TornBytes = int64(len(t.data))
-		}
+		t, err := scanner.scanNewest(v.mark, func() error { return v.checkFrame(s, scanner) })
+		v.TornBytes = int64(t.used)
 		return err
 	}
 	for scanner.position < s.end() {
