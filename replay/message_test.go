@@ -22,10 +22,10 @@ func FuzzParseContent(f *testing.F) {
 	f.Add([]byte(nil))
 	f.Add([]byte{1, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1})
 	f.Add([]byte{2, 9, 'a'})
-	f.Add(Content{ClientID: "a1", Metadata: []byte(`{"k":1}`), Payload: mtw.Payload{Kind: mtw.KindText, Data: []byte("hi")}}.Body())
+	f.Add(Content{ClientID: "a1", Metadata: []byte(`{"k":1}`), Payload: mtw.Payload{Kind: mtw.KindText, Data: []byte("hi")}}.Encode())
 	f.Fuzz(func(t *testing.T, body []byte) {
 		content := ParseContent(body)
-		if again := ParseContent(content.Body()); !sameContent(again, content) {
+		if again := ParseContent(content.Encode()); !sameContent(again, content) {
 			t.Fatalf("%+v came back as %+v", content, again)
 		}
 	})
@@ -47,7 +47,7 @@ func FuzzEnvelope(f *testing.F) {
 			content.Metadata, _ = json.Marshal(map[string]string{"note": note})
 		}
 		id := wal.NextID(ulid.ULID{}, time.UnixMilli(1766194000000), 7)
-		record := &wal.Record{ID: id, Position: 1, Seq: 1<<64 - 1, Channel: channel, Principal: sender, Body: content.Body()}
+		record := &wal.Record{ID: id, Position: 1, Seq: 1<<64 - 1, Channel: channel, Principal: sender, Body: content.Encode()}
 		m := newMessage(record)
 		if !sameContent(m.Content, content) {
 			t.Fatalf("%+v came back as %+v", content, m.Content)
