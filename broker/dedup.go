@@ -91,7 +91,7 @@ func (b *Broker) findReceipts(position uint64, resent []*command) {
 	receipts := map[uint64]Receipt{}
 	var knownFrom uint64 // every stored number from here up is in receipts
 	var err error
-	for range maxResendDepth {
+	for range maxResendDepth + 1 {
 		var r wal.Record
 		if r, err = b.log.Get(position); err != nil || r.SourceSeq == 0 {
 			break // expired

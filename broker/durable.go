@@ -28,6 +28,12 @@ func (sub *Subscription) cursorCommand(args store.CursorArgs, rule cursorRule) *
 	return c
 }
 
+func (s *Session) forgetCommand(cursor, channel string) *command {
+	c := s.detailed(store.KindCursor, channel, nil)
+	c.record.Args, c.cursorRule = store.CursorArgs{Name: cursor, Forget: true}.Append(nil), onlyIfExists
+	return c
+}
+
 // decideCursor gives the cursor as it then stands in the receipt's ID.
 func (d *decider) decideCursor(c *command) {
 	r := &c.record

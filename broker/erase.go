@@ -95,7 +95,7 @@ func (s *Session) checkErasure(what Erasure) error {
 	if err := principal.checkWrite(what.Channel); err != nil {
 		return err
 	}
-	s.Settle()
+	s.seeOwnWrites()
 	id := *what.Message
 	if held, err := s.broker.log.Holds(id); err != nil || !held || id.IsZero() {
 		return cmp.Or(err, noSuchMessage(what.Channel, id))

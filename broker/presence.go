@@ -61,6 +61,8 @@ type seat struct {
 	// It has been told of the changes up to seen. Those who had left by
 	// listedAt were never on its list.
 	seen, listedAt uint64
+	// stale says that its subscriber holds a list from another seat.
+	stale bool
 }
 
 // MemberLimit bounds the members of each channel that matches Pattern, unless an
@@ -111,6 +113,13 @@ func (p *presence) join(sub *Subscription, maxMembers int) (*seat, error) {
 	return s, nil
 }
 
+// succeed notes that a seat takes over from one whose news may be only half told.
+func (p *presence) succeed(old, s *seat) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	s.stale = old.seen > 0 || old.stale
+}
+
 func (p *presence) leave(s *seat) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -159,9 +168,9 @@ func (p *presence) news(s *seat, notices []Notice) []Notice {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if max(s.seen, s.listedAt) < r.forgotten {
+	if s.stale || max(s.seen, s.listedAt) < r.forgotten {
 		notices = append(notices, Notice{Event: EventPresenceReset, Channel: r.name})
-		s.seen, s.listedAt = 0, r.version.Load()
+		s.seen, s.listedAt, s.stale = 0, r.version.Load(), false
 	}
 	next, _ := slices.BinarySearchFunc(r.changes, s.seen+1, func(c presenceChange, version uint64) int { return cmp.Compare(c.version, version) })
 	changes := r.changes[next:]

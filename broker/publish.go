@@ -14,9 +14,9 @@ import (
 const (
 	// maxTokenLen bounds a client's message id and an idempotency key.
 	maxTokenLen = 256
-	// envelopeReserve covers what a delivery adds to a payload and its metadata,
+	// envelopeReserve covers what a delivery, or a response that holds one, adds to a payload and its metadata,
 	// with every name at its longest and escaped.
-	envelopeReserve = 4 << 10
+	envelopeReserve = 16 << 10
 )
 
 // Publish is a message to store. The broker copies what it keeps.

@@ -71,7 +71,7 @@ func (r Range) details(action string) details {
 func read[T any](s *Session, channel string, d details, query func(*Principal) (T, error)) (result T, err error) {
 	principal, err := s.admit(1)
 	if err == nil {
-		s.Settle()
+		s.seeOwnWrites()
 		result, err = query(principal)
 	}
 	if err != nil {

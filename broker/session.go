@@ -140,8 +140,15 @@ func (s *Session) Close(reason string) {
 	}
 }
 
-// Settle waits until everything that the session has submitted is answered.
+// Settle waits until nothing that the session has submitted is unanswered.
 func (s *Session) Settle() { s.pending.wait() }
+
+// seeOwnWrites waits until what the session has submitted so far is committed.
+func (s *Session) seeOwnWrites() {
+	if s.pending.count.Load() > 0 {
+		_, _ = s.submitAndWait(context.Background(), s.barrier()) // if writing has failed, reads go on
+	}
+}
 
 func (s *Session) useProducer(producer string) error {
 	if last := s.producer.Load(); last != nil && *last == producer {

@@ -82,7 +82,7 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	if err != nil {
 		return nil, err
 	}
-	s.Settle() // so that its own earlier messages are history, not live
+	s.seeOwnWrites() // so that its own earlier messages are history, not live
 	existing := s.Subscription(opts.Channel)
 	moved := opts.After != nil || opts.Since != nil
 	if existing != nil && !moved && !existing.restored && existing.opts.Durable == opts.Durable {
@@ -103,7 +103,7 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	}
 	if err := s.start(sub, from); err != nil {
 		if existing == nil && sub.Durable() && opts.Durable == "" { // or the client key would restore it
-			s.submit(sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists), func(Receipt, error) {})
+			s.submit(s.forgetCommand(sub.cursorName, sub.Name()), func(Receipt, error) {})
 		}
 		return nil, err
 	}
@@ -172,6 +172,9 @@ func (s *Session) start(sub *Subscription, from replay.Place) error {
 	s.mu.Unlock()
 	if replaced != nil {
 		replaced.end()
+		if sub.seat != nil {
+			s.broker.presence.succeed(replaced.seat, sub.seat)
+		}
 	}
 	if closed {
 		sub.end()
@@ -199,13 +202,13 @@ func (s *Session) Unsubscribe(ctx context.Context, name string, forget bool) err
 	delete(s.subscriptions, name)
 	s.mu.Unlock()
 	s.note(store.KindUnsubscribe, name, nil)
-	if sub == nil {
-		return nil
+	if sub != nil {
+		if sub.end(); forget && sub.opts.Durable != "" {
+			_, err = s.submitAndWait(ctx, s.forgetCommand(sub.cursorName, name))
+		}
 	}
-	sub.end()
-	if sub.cursorName == "" || !forget && sub.opts.Durable != "" {
-		return nil
+	if s.peer.ClientKey != "" && err == nil {
+		_, err = s.submitAndWait(ctx, s.forgetCommand(s.keyedCursorName(), name))
 	}
-	_, err = s.submitAndWait(ctx, sub.cursorCommand(store.CursorArgs{Forget: true}, onlyIfExists))
 	return err
 }

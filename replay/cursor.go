@@ -46,7 +46,7 @@ type Step struct {
 func (r *Reader) Follow(name string, from Place, wake func()) *Cursor {
 	c := &Cursor{reader: r, name: name, wake: wake, after: from.After, since: from.since}
 	if mtw.IsPattern(name) {
-		c.pattern = &patternScan{scanned: wal.Position(from.After)}
+		c.pattern = &patternScan{scanned: wal.Position(from.After), trimsChecked: from.trimsKnown}
 	}
 	r.hub.add(c)
 	return c

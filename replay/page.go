@@ -70,7 +70,7 @@ func (r *Reader) history(name string, span Span) (page Page, overtaken bool, err
 			return Page{}, false, err
 		}
 		gap := gapAfter(name, state, after, from.since)
-		if forward && gap != nil && !first {
+		if n := len(page.Messages); forward && gap != nil && !first || !forward && n > 0 && page.Messages[n-1].Seq <= state.TrimmedSeq {
 			return Page{}, true, nil
 		}
 		if first || !forward {

@@ -15,6 +15,8 @@ type Place struct {
 	// since is the time that was asked for, if any. Messages before it are
 	// neither wanted nor missed.
 	since uint64
+	// trimsKnown is the last trim record that chose the place, and so leaves no gap.
+	trimsKnown uint64
 }
 
 // Since returns the place before the first record at or after a time.
@@ -39,6 +41,7 @@ func (r *Reader) BeforeLast(names []string, count int, end ulid.ULID) (Place, er
 		trims := r.store.Trims()
 		place, err := r.beforeLast(names, count, end)
 		if err != nil || r.store.Trims() == trims {
+			place.trimsKnown = trims.Latest
 			return place, err
 		}
 	}
@@ -47,10 +50,14 @@ func (r *Reader) BeforeLast(names []string, count int, end ulid.ULID) (Place, er
 func (r *Reader) beforeLast(names []string, count int, end ulid.ULID) (Place, error) {
 	if len(names) != 1 || mtw.IsPattern(names[0]) {
 		positions, err := r.lastOfPatterns(names, wal.Position(end), count+1)
-		if err != nil || len(positions) <= count {
-			return Place{}, err
+		if err != nil || len(positions) == 0 {
+			return Place{After: end}, err
 		}
-		return r.placeAt(positions[0])
+		place, err := r.placeAt(positions[0])
+		if err == nil && len(positions) <= count { // nothing earlier matches, so any earlier place will do
+			place.After, err = r.log.Before(place.After.Time())
+		}
+		return place, err
 	}
 	for through := wal.Position(end); ; {
 		limit := min(count, 4096) + 1

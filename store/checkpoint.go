@@ -42,10 +42,10 @@ func (s *Store) Backlog() uint64 {
 
 func (s *Store) waitForRoom() error {
 	s.mu.RLock()
-	full := s.backlogOver(2)
+	full, damage := s.backlogOver(2), s.damage
 	s.mu.RUnlock()
-	if !full {
-		return nil
+	if !full || damage != nil {
+		return damage
 	}
 	s.checkpointMu.Lock() // the one under way usually makes room
 	defer s.checkpointMu.Unlock()
@@ -128,6 +128,11 @@ func (s *Store) writeCheckpoint() error {
 		})
 	})
 	s.release(snap, err == nil)
+	if errors.Is(err, ErrDamaged) {
+		s.mu.Lock()
+		s.damage = err
+		s.mu.Unlock()
+	}
 	if err != nil {
 		return fmt.Errorf("write index: %w", err)
 	}

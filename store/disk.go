@@ -162,12 +162,18 @@ func putCheckpoint(tx *bbolt.Tx, p progress) error {
 }
 
 func check(tx *bbolt.Tx) (progress, error) {
+	small, walked := tx.Size() <= maxCheckedSize, []bucket{meta, heads}
+	if small {
+		walked = allBuckets()
+	}
+	if err := checkPages(tx, walked, small); err != nil {
+		return progress{}, err
+	}
 	f := wal.ReadFields(meta.get(tx, checkpointKey))
 	version, checkpoint := f.Byte(), progress{last: f.ID(), trims: Trims{Latest: f.Uint(), Horizon: f.Uint()}, lastChange: f.Uint()}
 	if version != indexVersion {
 		return checkpoint, fmt.Errorf("index has layout %d and this build uses %d", version, indexVersion)
 	}
-	small := tx.Size() <= maxCheckedSize
 	for _, b := range allBuckets() {
 		want, c := tx.Bucket([]byte(b)).Sequence(), b.cursor(tx)
 		if !small && b != heads {

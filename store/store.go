@@ -41,6 +41,7 @@ type Store struct {
 	mu            sync.RWMutex
 	progress                // as committed
 	checkpoint    ulid.ULID // the newest record in bbolt
+	damage        error     // that a checkpoint met; Begin reports it
 	backlogBytes  int
 	channels      map[string]*channel
 	dirty         []*channel

@@ -63,6 +63,14 @@ type Entry struct {
 
 func (e Entry) liveAt(now uint64) bool { return !e.deleted && (e.Expires == 0 || now < e.Expires) }
 
+// ifLiveAt hides a dead entry wholly, since whether a checkpoint has swept it must not show.
+func (e Entry) ifLiveAt(now uint64) (Entry, bool) {
+	if !e.liveAt(now) {
+		return Entry{}, false
+	}
+	return e, true
+}
+
 func (e Entry) append(dst []byte) []byte {
 	for _, n := range [...]uint64{e.Position, e.Expires, e.Number} {
 		dst = binary.AppendUvarint(dst, n)
@@ -97,23 +105,26 @@ type overlay = btree.Map[string, Entry]
 
 // Get returns a table's entry, if it had not expired by the last record's time.
 func (s *Store) Get(table Table, key []byte) (Entry, bool, error) {
-	e, found, err := s.lookup(table, string(key))
-	return e, found && e.liveAt(s.Last().Time()), err
+	e, err := s.lookup(table, string(key))
+	e, live := e.ifLiveAt(s.Last().Time())
+	return e, live, err
 }
 
-func (s *Store) lookup(table Table, key string) (e Entry, found bool, err error) {
+// lookup gives an absent entry as a deleted one.
+func (s *Store) lookup(table Table, key string) (Entry, error) {
 	s.mu.RLock()
-	e, found = s.tables[table].Get(key)
+	e, found := s.tables[table].Get(key)
 	s.mu.RUnlock()
 	if found {
-		return e, true, nil
+		return e, nil
 	}
-	err = s.disk.view(func(tx *bbolt.Tx) {
+	e.deleted = true
+	err := s.disk.view(func(tx *bbolt.Tx) {
 		if value := tableBuckets[table].get(tx, []byte(key)); value != nil {
-			e, found = parseEntry(value), true
+			e = parseEntry(value)
 		}
 	})
-	return e, found, err
+	return e, err
 }
 
 // Range passes visit the live entries whose keys have the prefix and are not

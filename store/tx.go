@@ -92,13 +92,13 @@ func (tx *Tx) view(name string) *stagedChannel {
 // Get returns a table's entry, if it has not expired by the time now.
 func (tx *Tx) Get(table Table, key []byte, now uint64) (Entry, bool) {
 	if e := tx.entries[table][string(key)]; e != nil {
-		return *e, e.liveAt(now)
+		return e.ifLiveAt(now)
 	}
-	e, found, err := tx.store.lookup(table, string(key))
+	e, err := tx.store.lookup(table, string(key))
 	if err != nil {
 		tx.fail(err)
 	}
-	return e, found && e.liveAt(now)
+	return e.ifLiveAt(now)
 }
 
 func (tx *Tx) put(table Table, key []byte, e Entry) {

@@ -97,7 +97,7 @@ func (s *Server) routes(cfg config.Config, gate door.Gate) http.Handler {
 		KeepAlive: time.Duration(timeouts.Ping), StallTimeout: time.Duration(timeouts.Write),
 	})
 	mux.Handle("GET /debug/pprof/", adminOnly(gate, profiles()))
-	return guardBrowsers(cfg, mux)
+	return guardBrowsers(cfg, httpapi.RefuseUncleanPaths(mux))
 }
 
 // Addr is the address that the server listens on.

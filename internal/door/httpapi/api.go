@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -81,7 +82,9 @@ var routes = []route{
 // Register adds the door's routes, and the answer to any path that has none.
 func Register(mux *http.ServeMux, opts Options) {
 	a := &api{opts}
-	methods := map[string][]string{}
+	mux.HandleFunc("GET /healthz", a.healthy)
+	mux.HandleFunc("GET /readyz", a.ready)
+	methods := map[string][]string{"/healthz": {"GET"}, "/readyz": {"GET"}}
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" "+rt.path, func(w http.ResponseWriter, r *http.Request) {
 			if err := a.serve(rt, w, r); err != nil {
@@ -90,17 +93,27 @@ func Register(mux *http.ServeMux, opts Options) {
 		})
 		methods[rt.path] = append(methods[rt.path], rt.method)
 	}
-	for path, allowed := range methods {
-		mux.HandleFunc(path, func(w http.ResponseWriter, _ *http.Request) {
+	for pattern, allowed := range methods {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Allow", strings.Join(allowed, ", "))
 			door.WriteProblem(w, &broker.Error{Code: http.StatusMethodNotAllowed, Reason: string(broker.BadRequest),
 				Message: "this route takes " + strings.Join(allowed, " or ")})
 		})
 	}
-	mux.HandleFunc("GET /healthz", a.healthy)
-	mux.HandleFunc("GET /readyz", a.ready)
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		door.WriteProblem(w, broker.NotFound.Errorf("no such route; there are /ws, /healthz, /readyz, %s", strings.Join(slices.Sorted(maps.Keys(methods)), ", ")))
+		door.WriteProblem(w, broker.NotFound.Errorf("no such route; there are /ws, %s", strings.Join(slices.Sorted(maps.Keys(methods)), ", ")))
+	})
+}
+
+// RefuseUncleanPaths answers what a ServeMux would redirect. The usual cause is an empty
+// channel name, and curl takes a redirect for success.
+func RefuseUncleanPaths(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if p := r.URL.EscapedPath(); p != path.Clean(p) && p != path.Clean(p)+"/" {
+			door.WriteProblem(w, broker.NotFound.Errorf(`no such route: the path has a part that is empty, "." or ".."`))
+			return
+		}
+		next.ServeHTTP(w, r)
 	})
 }
 

@@ -75,7 +75,7 @@ func (c *conn) inTurn(e *mtw.Envelope) {
 func (b *backlog) next() (e *mtw.Envelope) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	defer b.changed.Signal()
+	defer b.changed.Broadcast()
 	if len(b.waiting) == 0 {
 		b.waiting = nil
 		b.working.Store(false)

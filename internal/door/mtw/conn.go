@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -68,12 +69,13 @@ type conn struct {
 	strangerMessages int
 
 	// These belong to whichever goroutine is handling messages; see backlog.
-	peer        broker.Peer
-	credentials door.Credentials
-	greeted     bool
-	refusal     error // closes the connection once it has been answered
-	producer    string
-	metadata    []byte
+	peer         broker.Peer
+	credentials  door.Credentials
+	disconnected bool
+	greeted      bool
+	refusal      error // closes the connection once it has been answered
+	producer     string
+	metadata     []byte
 }
 
 func (c *conn) serve() {
@@ -115,14 +117,24 @@ func (c *conn) finish(why closing) {
 		return
 	}
 	go func() {
+		c.backlog.drain()
 		if session := c.session.Load(); session != nil {
 			session.Settle()
 		}
-		c.out.push(reply{then: func(w *writer) {
-			w.endMessage()
-			_ = c.ws.Close(why.code, why.reason) // the reader ends either way
-			c.out.close()
-		}})
+		end := sync.OnceFunc(func() {
+			c.out.push(reply{then: func(w *writer) {
+				w.endMessage()
+				_ = c.ws.Close(why.code, why.reason) // the reader ends either way
+				c.out.close()
+			}})
+		})
+		if why != closeShutdown {
+			end()
+			return
+		}
+		// A last proof spares the peer repeats when it comes back.
+		time.AfterFunc(barrierWait, end)
+		c.out.push(reply{then: func(w *writer) { w.proof.whenSettled = end }})
 	}()
 }
 

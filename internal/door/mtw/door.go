@@ -7,6 +7,7 @@ package mtw
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"strings"
 	"sync"
@@ -44,8 +45,8 @@ type Door struct {
 func New(opts Options) *Door { return &Door{opts: opts, conns: map[*conn]struct{}{}} }
 
 func (d *Door) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") {
-		door.WriteProblem(w, broker.BadRequest.Errorf("this route takes WebSocket connections; the HTTP API is under /v1"))
+	if err := checkHandshake(r); err != nil {
+		door.WriteProblem(w, err)
 		return
 	}
 	// A client that offers subprotocols fails unless one is chosen.
@@ -77,6 +78,19 @@ func (d *Door) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		delete(d.conns, c)
 		d.mu.Unlock()
 	})
+}
+
+// checkHandshake catches the usual mistakes, which the library would answer in plain text.
+func checkHandshake(r *http.Request) error {
+	switch {
+	case r.Method != http.MethodGet || !strings.EqualFold(r.Header.Get("Upgrade"), "websocket"):
+		return errors.New("this route takes WebSocket connections; the HTTP API is under /v1")
+	case !strings.Contains(strings.ToLower(strings.Join(r.Header.Values("Connection"), ",")), "upgrade"):
+		return errors.New(`the request lacks "Connection: Upgrade"; a proxy must pass that header on`)
+	case r.Header.Get("Sec-WebSocket-Version") != "13" || r.Header.Get("Sec-WebSocket-Key") == "":
+		return errors.New("the request needs Sec-WebSocket-Version 13 and a Sec-WebSocket-Key")
+	}
+	return nil
 }
 
 // Shutdown answers what each connection has in flight and closes it. When ctx

@@ -91,6 +91,8 @@ type proof struct {
 	asked   map[*broker.Subscription]ulid.ULID
 	due     map[*broker.Subscription]ulid.ULID
 	waiting atomic.Bool
+	// whenSettled is called once nothing is left to confirm.
+	whenSettled func()
 }
 
 func (p *proof) track(sub *broker.Subscription) {
@@ -115,6 +117,9 @@ func (p *proof) delivered(sub *broker.Subscription) {
 // a WebSocket ping, which blocks, so it is returned to be run after the flush.
 func (w *writer) askForProof() (afterFlush func()) {
 	c, p := w.conn, &w.proof
+	if p.whenSettled != nil && len(p.due) == 0 && !p.waiting.Load() {
+		p.whenSettled()
+	}
 	if len(p.due) == 0 || p.waiting.Swap(true) {
 		return nil
 	}

@@ -114,7 +114,9 @@ func (c *conn) handleJSON(data []byte) {
 }
 
 func (c *conn) handle(e *mtw.Envelope) {
-	if err := c.dispatch(e); err != nil {
+	if c.disconnected {
+		c.answer(nil, nil)
+	} else if err := c.dispatch(e); err != nil {
 		if c.answerError(e, err); c.refusal != nil {
 			c.finish(closeRefused(c.refusal))
 		}
@@ -129,6 +131,7 @@ func (c *conn) dispatch(e *mtw.Envelope) error {
 		return nil
 	case mtw.TypeDisconnect:
 		c.answer(nil, nil)
+		c.disconnected = true
 		c.finish(closeNormal)
 		return nil
 	case mtw.TypeConnect:

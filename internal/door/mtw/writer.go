@@ -177,6 +177,9 @@ func (w *writer) ack(refID string, receipt broker.Receipt) {
 
 func (w *writer) deliver(sub *broker.Subscription) {
 	c := w.conn
+	if c.closing.Load() != nil {
+		return
+	}
 	d, err := sub.Poll(w.messages[:0])
 	if err != nil {
 		w.proof.delivered(sub)
