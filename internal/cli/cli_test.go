@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -72,7 +73,7 @@ func TestAdviceWhenTheServerIsWrong(t *testing.T) {
 func TestTokenIsSentButNeverShown(t *testing.T) {
 	var seen stream
 	s := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		io.WriteString(&seen, r.Header.Get("Authorization")+";")
+		fmt.Fprint(&seen, r.Header.Get("Authorization")+";")
 		w.WriteHeader(http.StatusUnauthorized)
 	}))
 	defer s.Close()

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"encoding/base64"
+	"fmt"
 	"io"
 	"strings"
 	"testing"
@@ -88,7 +89,7 @@ func typing(t *testing.T, flags ...string) (*command, io.WriteCloser) {
 	stdin, keyboard := io.Pipe()
 	t.Cleanup(func() { keyboard.Close() })
 	c := start(t, stdin, append([]string{"pub", "a", "--json"}, flags...)...)
-	io.WriteString(keyboard, "1\n")
+	fmt.Fprint(keyboard, "1\n")
 	c.stdout.await(t, `"line":1`)
 	return c, keyboard
 }
@@ -97,7 +98,7 @@ func TestPubSurvivesARestart(t *testing.T) {
 	s := startServer(t)
 	c, keyboard := typing(t)
 	s.Stop()
-	io.WriteString(keyboard, "2\n3\n")
+	fmt.Fprint(keyboard, "2\n3\n")
 	keyboard.Close()
 	s.Restart()
 	c.exits(exitOK).stderr.has(t, "connection lost", "reconnected")
@@ -108,7 +109,7 @@ func TestPubGivesUpOnALostServer(t *testing.T) {
 	s := startServer(t)
 	c, keyboard := typing(t, "--timeout", "2s")
 	s.Stop()
-	io.WriteString(keyboard, "2\n3\n")
+	fmt.Fprint(keyboard, "2\n3\n")
 	c.exits(exitFailure).stderr.has(t, "line 2: not acknowledged", "1 stored, 0 refused, 2 unanswered")
 }
 
