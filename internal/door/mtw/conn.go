@@ -153,7 +153,8 @@ func (c *conn) watchForSilence() (stop func()) {
 			}
 			if ctx.Err() == nil && !c.busy.Load() && !c.ws.LastRead().After(heard) {
 				c.markClosing(closeTimeout)
-				_ = c.ws.Close(closeTimeout.code, closeTimeout.reason) // it is presumed dead
+				time.AfterFunc(patience, c.ws.Abort) // it is presumed dead, so no answer is awaited
+				_ = c.ws.Close(closeTimeout.code, closeTimeout.reason)
 				return
 			}
 		}
