@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -56,6 +57,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetErr(stderr)
 	root.AddCommand(serveCommand(), pubCommand(), subCommand(), historyCommand(), channelsCommand(),
 		logCommand(), verifyCommand(), benchCommand(), versionCommand())
+	root.AddCommand(slices.Concat(accessCommands(), chatCommands(), dataCommands(), runCommands())...)
 
 	refuseUnknownTopics(root)
 
