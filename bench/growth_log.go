@@ -221,7 +221,7 @@ func (t *growthTrial) loadAndKill(ctx context.Context, n int) (int, error) {
 	}
 	t.server.kill()
 	stop()
-	<-ended // with the error that the kill caused
+	<-ended //nolint:errcheck // the kill caused it
 	return int(t.load.acked.Load() - before), nil
 }
 
