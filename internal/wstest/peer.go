@@ -67,6 +67,8 @@ type Peer struct {
 	Mode Mode
 	// ManualPong makes Read return ping frames instead of answering them.
 	ManualPong bool
+	// IgnorePings leaves WebSocket pings unanswered even while reading.
+	IgnorePings bool
 
 	t       testing.TB
 	unread  []byte     // the frames left in the last message
@@ -82,12 +84,14 @@ func Open(t testing.TB, addr string, mode Mode, params ...string) (*Peer, error)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
-	conn, _, err := websocket.Dial(ctx, "ws://"+addr+"/ws?"+query, &websocket.DialOptions{HTTPClient: httpClient}) //nolint:bodyclose // the library owns it
+	p := &Peer{Mode: mode, t: t}
+	options := &websocket.DialOptions{HTTPClient: httpClient, OnPingReceived: func(context.Context, []byte) bool { return !p.IgnorePings }}
+	conn, _, err := websocket.Dial(ctx, "ws://"+addr+"/ws?"+query, options) //nolint:bodyclose // the library owns it
 	if err != nil {
 		return nil, err
 	}
 	conn.SetReadLimit(int64(headerLen + MaxBody))
-	p := &Peer{Conn: conn, Mode: mode, t: t}
+	p.Conn = conn
 	t.Cleanup(p.Drop)
 	return p, nil
 }

@@ -23,7 +23,7 @@ type event map[string]string
 
 func listen(t *testing.T, s *testserver.Server, path string, headers ...string) stream {
 	t.Helper()
-	response, err := wstest.Start("GET", s.URL+"/v1/channels/"+path, "", headers...) //nolint:bodyclose // closed with the test
+	response, err := wstest.Start("GET", s.URL+"/v1/channels/"+path, "", headers...)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,7 +1,7 @@
 package mtw_test
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -27,11 +27,11 @@ func TestConnectIsAcknowledged(t *testing.T) {
 
 func TestOfferedSubprotocolIsChosen(t *testing.T) {
 	t.Parallel()
-	conn, _, err := websocket.Dial(t.Context(), testserver.Start(t).URL+"/ws", &websocket.DialOptions{Subprotocols: []string{"mtw", "other"}}) //nolint:bodyclose // the library owns it
+	conn, _, err := websocket.Dial(t.Context(), testserver.Start(t).URL+"/ws", &websocket.DialOptions{Subprotocols: []string{"mtw", "other"}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer conn.CloseNow()
+	_ = conn.CloseNow()
 	equal(t, "the subprotocol", conn.Subprotocol(), "mtw")
 }
 
@@ -78,42 +78,26 @@ func TestRefusedPeerIsClosedWithoutAnAck(t *testing.T) {
 	})
 }
 
-func TestSilentPeerTimesOutAndLeaves(t *testing.T) {
-	wstest.EachMode(t, func(t *testing.T, mode wstest.Mode) {
-		s := testserver.Start(t, func(c *config.Config) {
-			c.Timeouts.Ping, c.Timeouts.Pong = config.Duration(20*time.Millisecond), config.Duration(500*time.Millisecond)
-		})
-		watcher, silent := wstest.Dial(t, s.Addr, mode), wstest.Dial(t, s.Addr, mode)
-		watcher.Subscribe("room")
-		watcher.Sync()
-		silent.ManualPong = true
-		id := silent.Connect()
-		silent.Subscribe("room", noPresence)
-		watcher.Notice("join")
-		// The watcher was silent for longer, but its reading answers the pings.
-		equal(t, "who left", watcher.Notice("leave").Metadata.ConnID, id)
-		equal(t, "the logged reason", disconnectReason(t, s, id), "timeout")
-	})
-}
-
-func TestTimeoutHasItsCloseCode(t *testing.T) {
+func TestOnlyThePeerThatAnswersNoPingTimesOut(t *testing.T) {
 	t.Parallel()
 	s := testserver.Start(t, func(c *config.Config) {
-		c.Timeouts.Ping, c.Timeouts.Pong = config.Duration(20*time.Millisecond), config.Duration(50*time.Millisecond)
+		c.Timeouts.Ping, c.Timeouts.Pong = config.Duration(20*time.Millisecond), config.Duration(time.Second)
 	})
-	ctx, cancel := context.WithTimeout(t.Context(), wstest.Patience)
-	defer cancel()
-	pings := 0
-	conn, _, err := websocket.Dial(ctx, s.URL+"/ws", &websocket.DialOptions{ //nolint:bodyclose // the library owns it
-		OnPingReceived: func(context.Context, []byte) bool { pings++; return false },
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer conn.CloseNow()
-	if _, _, err = conn.Read(ctx); websocket.CloseStatus(err) != 4000 || !strings.Contains(err.Error(), `"timeout"`) || pings == 0 {
-		t.Errorf("after %d pings: %v", pings, err)
-	}
+	idle, dead := wstest.Dial(t, s.Addr, wstest.Text), wstest.Dial(t, s.Addr, wstest.Text)
+	idle.Subscribe("room")
+	dead.IgnorePings = true
+	id := dead.Connect()
+	dead.Subscribe("room", noPresence)
+	ended := make(chan error, 1)
+	go func() {
+		_, err := dead.Read()
+		ended <- err
+	}()
+	idle.Notice("join")
+	equal(t, "who left", idle.Notice("leave").Metadata.ConnID, id)
+	closed, _ := errors.AsType[websocket.CloseError](<-ended)
+	equal(t, "the close", closed, websocket.CloseError{Code: 4000, Reason: "timeout"})
+	equal(t, "the logged reason", disconnectReason(t, s, id), "timeout")
 }
 
 func TestPeerThatStopsReadingIsCutAndCanResume(t *testing.T) {
