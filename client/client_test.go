@@ -136,13 +136,17 @@ func TestRefusalEndsTheClient(t *testing.T) {
 }
 
 func TestSilentServerIsLeft(t *testing.T) {
+	t.Parallel()
 	network := startProxy(t, testserver.Start(t).Addr)
 	causes := make(chan error, 100)
-	c := dial(t, network.addr, Options{pingAfter: 100 * time.Millisecond, OnState: func(_ bool, cause error) { causes <- cause }})
+	c := dial(t, network.addr, Options{pingAfter: 400 * time.Millisecond, OnState: func(_ bool, cause error) { causes <- cause }})
 	ws := locked(c, func() *connection { return c.conn }).ws
 	for range 2 {
 		heard := ws.LastRead()
-		eventually(t, "a ping is answered", func() bool { return ws.LastRead().After(heard) })
+		eventually(t, "a ping is answered", func() bool { return ws.LastRead().After(heard) || len(causes) > 1 })
+	}
+	if len(causes) > 1 {
+		t.Fatal("left a server that answered its pings:", <-causes, <-causes)
 	}
 	network.deaf.Store(true)
 	if receipt := publish(t, c, "c", "x"); receipt.Seq != 1 {

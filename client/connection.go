@@ -101,7 +101,7 @@ func (conn *connection) writeLoop() {
 	c, patience := conn.client, conn.client.opts.pingAfter
 	ticker := time.NewTicker(patience / 3)
 	defer ticker.Stop()
-	var pinged time.Time
+	var pinged, heardBeforePing time.Time
 	for {
 		ping := false
 		select {
@@ -110,8 +110,10 @@ func (conn *connection) writeLoop() {
 		case <-conn.wake:
 		case <-ticker.C:
 			heard := conn.ws.LastRead()
-			if unanswered := pinged.After(heard); !unanswered {
-				ping = time.Since(heard) >= patience
+			if !heard.Equal(heardBeforePing) { // not compared with pinged, since the answer can come before that is set
+				if ping = time.Since(heard) >= patience; ping {
+					heardBeforePing = heard
+				}
 			} else if time.Since(pinged) >= patience {
 				c.mu.Lock()
 				conn.failure = fmt.Errorf("the server did not answer a ping within %v", patience)
@@ -175,18 +177,19 @@ func (conn *connection) writeBatch() bool {
 // nextBatch takes the next frames to write.
 func (conn *connection) nextBatch() []byte {
 	w := &conn.client.window
-	batch := append(conn.batch[:0], conn.control...)
+	batch := conn.batch[:0]
+	batch = append(batch, conn.control...)
 	conn.control = conn.control[:0]
 	for conn.unsent = max(conn.unsent, w.oldest); conn.unsent < w.next(); conn.unsent++ {
 		frame := w.slot(conn.unsent).frame
-		if len(batch)+len(frame) <= maxBatch {
-			batch = append(batch, frame...)
-		} else if len(batch) > 0 {
-			break
-		} else {
+		if len(batch) == 0 && len(frame) > maxBatch {
 			conn.unsent++
 			return frame // too large for the window to reuse, so it is safe to read without mu
 		}
+		if len(batch)+len(frame) > maxBatch {
+			break
+		}
+		batch = append(batch, frame...)
 	}
 	if conn.leaving && conn.unsent == w.next() {
 		conn.leaving = false

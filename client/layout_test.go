@@ -45,7 +45,7 @@ func TestServerKeepsToTheLayouts(t *testing.T) {
 	c, ctx := dial(t, testserver.Start(t).URL, Options{}), patient(t)
 	ws, _, err := websocket.Dial(ctx, c.url("/ws", url.Values{"batch": {"1"}}), nil) //nolint:bodyclose // it has none
 	must(t, err)
-	defer ws.CloseNow()
+	defer func() { _ = ws.CloseNow() }()
 	for _, request := range []string{
 		`{"type":"subscribe","channel":"a.b","metadata":{"echo":true}}`,
 		`{"type":"subscribe","channel":"a.*","metadata":{"echo":true}}`,

@@ -1,17 +1,19 @@
 package client
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
-// Message is a stored message or, if Event is set, a notice about a subscription.
+// Message is a stored message or, if Event is set, a change to one or a notice about a subscription.
 // Its memory is the caller's to keep; Payload.Data and Metadata may be parts of Raw.
 type Message struct {
-	// Event is "" for a message. For a notice it is "gap", "reset", "join", "leave", "presence_reset", or something newer
-	// that is safe to ignore. A notice has its details in Metadata, and no ID, Seq, Sender or ClientID.
+	// Event is "" for a message. It is "edit" or "delete" for a change, which is stored too and has its own ID and Seq.
+	// A notice is not stored and has no ID: "gap", "reset", "join", "leave" or "presence_reset". Details are in Metadata.
+	// A newer server may send other events.
 	Event    string
 	ID       string // a ULID, valid as After
 	Channel  string
@@ -34,10 +36,11 @@ const (
 func decodeMessage(m *Message, e *mtw.Envelope, raw []byte) (err error) {
 	m.Channel, m.Time, m.Payload, m.Metadata, m.Raw = e.Channel, time.UnixMilli(e.Timestamp), e.Payload, e.Metadata, raw
 	if e.Type == mtw.TypeAck {
-		if m.Event = stringMember(e.Metadata, "event"); m.Event == "" {
-			m.Event = "unknown"
-		}
+		m.Event = cmp.Or(stringMember(e.Metadata, "event"), string(e.Type))
 		return nil
+	}
+	if e.Type != mtw.TypePublish {
+		m.Event = cmp.Or(stringMember(e.Metadata, "change"), string(e.Type))
 	}
 	m.ID = e.ID
 	for key, value := range mtw.Members(e.Metadata) {

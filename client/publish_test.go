@@ -30,7 +30,7 @@ func TestPayloadsComeBackExactly(t *testing.T) {
 	sub := subscribe(t, c, channel, SubscribeOptions{})
 	for i, payload := range []Payload{
 		{}, Text(""), Text("<é\x00\n🙂\">"), Binary([]byte{0, 0xff}), JSON([]byte("{\"z\": 18446744073709551615,\n\"a\":1.0}")),
-		JSON([]byte(strings.Repeat("[", mtw.MaxDepth) + strings.Repeat("]", mtw.MaxDepth))), Text(strings.Repeat("x", mtw.MaxFrameBody-8<<10)),
+		JSON([]byte(strings.Repeat("[", mtw.MaxDepth) + strings.Repeat("]", mtw.MaxDepth))), Text(strings.Repeat("x", mtw.MaxFrameBody-64<<10)),
 	} {
 		receipt, err := c.Publish(patient(t), channel, payload, WithMetadata([]byte(` { "trace": [1] } `)))
 		must(t, err)

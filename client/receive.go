@@ -67,7 +67,7 @@ func (r *receiver) readEnvelope(body []byte) error {
 		return unreadable(err)
 	}
 	switch {
-	case e.Type == mtw.TypePublish || e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "":
+	case e.Type == mtw.TypePublish, e.Type == mtw.TypeEvent, e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "":
 		if err := decodeMessage(&m, e, raw); err != nil {
 			return unreadable(err)
 		}

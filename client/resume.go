@@ -117,7 +117,7 @@ func (s *Subscription) unsubscribe() {
 // advance returns the position that follows m, given the one before it.
 func (s *Subscription) advance(position string, m *Message) string {
 	switch {
-	case m.Event == "":
+	case m.ID != "":
 		return m.ID
 	case m.Event == eventReset:
 		return stringMember(m.Metadata, "cursor")
@@ -128,7 +128,11 @@ func (s *Subscription) advance(position string, m *Message) string {
 }
 
 func (s *Subscription) isBehind(m *Message) bool {
-	return m.Event == "" && m.ID <= s.position || m.Event == eventGap && stringMember(m.Metadata, "cursor") <= s.position
+	place := m.ID
+	if m.Event == eventGap {
+		place = stringMember(m.Metadata, "cursor")
+	}
+	return place != "" && place <= s.position
 }
 
 func (s *Subscription) push(m *Message) {

@@ -20,7 +20,7 @@ func scriptedServer(t *testing.T, script func(e *mtw.Envelope) []string) string 
 		if err != nil {
 			return
 		}
-		defer ws.CloseNow()
+		defer func() { _ = ws.CloseNow() }()
 		for {
 			_, data, err := ws.Read(t.Context())
 			if err != nil {
@@ -71,6 +71,18 @@ func TestResumeAroundAGap(t *testing.T) {
 		if got := <-afters + <-afters + <-afters; got != "11"+wantAfter {
 			t.Errorf("%s: subscribed after each of %q", name, got)
 		}
+	}
+}
+
+func TestDurablePatternGetsAGapWithoutACursor(t *testing.T) {
+	server := scriptedServer(t, func(e *mtw.Envelope) []string {
+		if e.Type != mtw.TypeSubscribe {
+			return []string{scriptedAck}
+		}
+		return []string{scriptedResponse, `{"type":"ack","channel":"a.b","subscription":"a.*","metadata":{"event":"gap","first_seq":9}}`}
+	})
+	if m := next(t, subscribe(t, dial(t, server, Options{}), "a.*", SubscribeOptions{Durable: "worker"})); m.Event != "gap" {
+		t.Errorf("got %s", m.Raw)
 	}
 }
 

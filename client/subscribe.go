@@ -112,7 +112,7 @@ func (s *Subscription) Ack(ctx context.Context, m Message) error {
 	switch {
 	case s.opts.Durable == "":
 		return errors.New("only a durable subscription takes an Ack")
-	case m.Event != "":
+	case m.Event != "" && m.ID == "":
 		return nil
 	}
 	c := s.client

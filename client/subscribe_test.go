@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -185,6 +186,29 @@ func TestAckWhilePaused(t *testing.T) {
 	expectNumbers(t, sub, 6, count)
 	must(t, sub.Close())
 	expectNumbers(t, subscribe(t, c, "c", opts), 6, 6)
+}
+
+func TestChangesAreDeliveredAndAcknowledged(t *testing.T) {
+	server := testserver.Start(t)
+	c, opts := dial(t, server.URL, Options{}), SubscribeOptions{Durable: "worker"}
+	sub := subscribe(t, c, "c", opts)
+	receipt := publish(t, c, "c", "1")
+	expectNumbers(t, sub, 1, 1)
+	request, err := http.NewRequest(http.MethodDelete, server.URL+"/v1/channels/c/messages/"+receipt.ID, nil)
+	must(t, err)
+	response, err := http.DefaultClient.Do(request)
+	must(t, err)
+	if must(t, response.Body.Close()); response.StatusCode >= http.StatusBadRequest {
+		t.Fatalf("DELETE: %s", response.Status)
+	}
+	m := next(t, sub)
+	if m.Event != "delete" || m.Seq != 2 || stringMember(m.Metadata, "target_id") != receipt.ID || sub.Cursor() != m.ID {
+		t.Errorf("got %s as %q, and the cursor is %s", m.Raw, m.Event, sub.Cursor())
+	}
+	must(t, sub.Ack(patient(t), m))
+	must(t, sub.Close())
+	publish(t, c, "c", "3")
+	expectNumbers(t, subscribe(t, c, "c", opts), 3, 3)
 }
 
 func TestPresenceStartsAfreshAfterAReconnect(t *testing.T) {

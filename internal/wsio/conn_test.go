@@ -189,7 +189,7 @@ func TestControlFrameDoesNotWaitForABlockedFlush(t *testing.T) {
 	defer s.abort()
 	s.hold()
 	_, _ = s.Write([]byte("data"))
-	go s.flush() //nolint:errcheck // the reads below show its outcome
+	go func() { _ = s.flush() }()
 	got := make([]byte, 8)
 	_, err := io.ReadFull(far, got[:1])
 	must(t, err)

@@ -2,6 +2,7 @@ package wsio
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io"
 	"net"
@@ -39,9 +40,10 @@ func TestOversizedMessageIsSkipped(t *testing.T) {
 func TestEndlessMessageClosesTheConnection(t *testing.T) {
 	server, client := pair(t, httptest.NewServer, time.Minute)
 	go func() {
-		client.Hold()
-		_ = client.Write(background, websocket.MessageBinary, make([]byte, maxSkipped+1))
-		_ = client.Flush()
+		// A frame by hand, with a mask of zeros, since masking this much is slow under the race detector.
+		header := append(binary.BigEndian.AppendUint64([]byte{0x82, 0xff}, maxSkipped+1), 0, 0, 0, 0)
+		_, _ = client.socket.Write(header)
+		_, _ = client.socket.Write(make([]byte, maxSkipped+1))
 	}()
 	told := make(chan error)
 	go func() {
