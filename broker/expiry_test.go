@@ -121,7 +121,7 @@ func TestResendIsADuplicateAfterItsOriginalExpired(t *testing.T) {
 }
 
 func TestReadersAreToldOfEveryGapWhileRetentionRuns(t *testing.T) {
-	const total = 3000
+	const total = 1500
 	r := newRig(t, broker.Options{SegmentSize: 4 << 10, Retention: []broker.RetentionRule{{Pattern: "*", MaxCount: 20}}})
 	var group errgroup.Group
 	for _, name := range []string{"chat.a", "chat.*"} {

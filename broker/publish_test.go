@@ -175,7 +175,7 @@ func TestWhateverIsAcceptedFitsAFrame(t *testing.T) {
 		fill         byte
 		wire, stored int // the payload's growth when it is delivered
 	}{{mtw.KindText, 1, 6, 1}, {mtw.KindBinary, 0xff, 4, 3}, {mtw.KindJSON, '1', 1, 1}} {
-		const steps, step = 16, 512
+		const steps, step = 32, 1024
 		largest := mtw.MaxFrameBody * c.stored / c.wire
 		data := bytes.Repeat([]byte{c.fill}, largest)
 		for size := largest; ; size -= step * c.stored / c.wire {

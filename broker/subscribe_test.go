@@ -212,12 +212,13 @@ func TestQuietPatternSkipsABusyLog(t *testing.T) {
 	r := newRig(t, broker.Options{})
 	ann := r.as("ann")
 	ann.fill("other", 10_000)
+	r.clock.advance(time.Millisecond)
 	old := ann.fill("chat.a", 2)
 	var sub *puller
 	if reads := r.readsDuring(func() {
 		sub = r.as("bob").pull(broker.Subscribe{Channel: "chat.*", History: 50})
 		wantMessages(t, sub.drain().Messages, old)
-	}); reads > 10 {
+	}); reads > 20 { // a binary search takes about 14, and a scan 40
 		t.Errorf("a history of 2 messages, at the end of the log, took %d reads", reads)
 	}
 	ann.fill("other", 10_000)

@@ -253,3 +253,18 @@ func TestUnknownKindOfRecordStopsTheOpening(t *testing.T) {
 		t.Fatalf("got error %v, want one that names the kind", err)
 	}
 }
+
+// The window for this race is too narrow to hit by chance.
+func TestViewFromBeforeAStoredTrimIsBroughtUpToDate(t *testing.T) {
+	f := newFixture(t)
+	f.write(2*maxRun, func(int) wal.Record { return message("a", 1) })
+	f.must(f.Checkpoint())
+	view, cached := f.cached("a")
+	trim := TrimArgs{Seq: 2 * maxRun, ID: f.Last()}
+	f.write(1, func(int) wal.Record { return wal.Record{Kind: KindTrim, Channel: "a", Args: trim.Append(nil)} })
+	f.must(f.Checkpoint())
+	f.must(f.disk.view(func(tx *bbolt.Tx) { storedHead(tx, "a", &view, cached) }))
+	if view.state.TrimmedSeq != trim.Seq {
+		t.Fatalf("the runs are gone, but the view is trimmed only to %d", view.state.TrimmedSeq)
+	}
+}
