@@ -117,7 +117,7 @@ func TestShutdownAnswersWhatIsInFlight(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer upload.Close()
-		fmt.Fprintf(upload, "POST %s HTTP/1.1\r\nHost: localhost\r\nContent-Length: 4\r\nExpect: 100-continue\r\n\r\n", room)
+		fmt.Fprint(upload, "POST /v1/channels/uploads/messages HTTP/1.1\r\nHost: localhost\r\nContent-Length: 4\r\nExpect: 100-continue\r\n\r\n")
 		if _, err := upload.Read(make([]byte, 1)); err != nil { // the handler is waiting for the body
 			t.Fatal(err)
 		}

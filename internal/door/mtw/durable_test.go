@@ -112,6 +112,7 @@ func TestSubscribingAfterARestoreMissesNothing(t *testing.T) {
 		p.Connect()
 		awaitConfirmed(t, s, p, p.Expect("missed").ID)
 		p.Subscribe("room")
+		p.Notice("presence_reset")
 		post(t, s, "room", "live")
 		p.Expect("missed", "live")
 	})
