@@ -3,6 +3,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -16,7 +17,8 @@ import (
 //	default   its value, as a person would write it
 //	min, max  inclusive bounds of a number, Size or Duration
 //	oneof     the words allowed, separated by spaces
-//	format    "path" or "address"
+//	format    "path", "address" or one of the formats in format.go
+//	required  "true" if an entry of a list must give it
 //	help      what it means
 //
 // A struct is a section and a slice is a list, of values or of structs.
@@ -24,13 +26,54 @@ import (
 
 // Config is every setting of a server.
 type Config struct {
-	Data     string   `key:"data" default:"annal-data" format:"path" help:"Folder for the log and the index"`
-	Listen   string   `key:"listen" default:"127.0.0.1:7741" format:"address" help:"Address for WebSocket and HTTP; port 0 picks a free one"`
-	Insecure bool     `key:"insecure" default:"false" help:"Allow open mode beyond loopback, making everyone who can connect an admin"`
-	Log      Log      `key:"log"`
-	Storage  Storage  `key:"storage"`
-	Limits   Limits   `key:"limits"`
-	Timeouts Timeouts `key:"timeouts"`
+	Data      string    `key:"data" default:"annal-data" format:"path" help:"Folder for the log and the index"`
+	Listen    string    `key:"listen" default:"127.0.0.1:7741" format:"address" help:"Address for WebSocket and HTTP; port 0 picks a free one"`
+	Insecure  bool      `key:"insecure" default:"false" help:"Allow open mode beyond loopback, making everyone who can connect an admin"`
+	TLS       TLS       `key:"tls"`
+	Origins   []string  `key:"origins" format:"origin" help:"Other sites whose pages may use the server, each as https://app.example.com, https://*.example.com or *"`
+	Auth      Auth      `key:"auth"`
+	Channels  []Channel `key:"channels" help:"Retention and member limits by channel pattern"`
+	Retention Retention `key:"retention"`
+	Metrics   Metrics   `key:"metrics"`
+	Log       Log       `key:"log"`
+	Storage   Storage   `key:"storage"`
+	Limits    Limits    `key:"limits"`
+	Timeouts  Timeouts  `key:"timeouts"`
+}
+
+// Channel bounds the channels that match Pattern. The first matching entry that
+// [Channel.SetsRetention] decides a channel's retention, and the first that has
+// MaxMembers decides that.
+type Channel struct {
+	Pattern     string   `key:"pattern" required:"true" format:"channels" help:"Channel name or pattern that the entry applies to"`
+	MaxMembers  int      `key:"max_members" min:"1" help:"Most members present at once"`
+	MaxAge      Duration `key:"max_age" min:"1ms" help:"Age at which a message is removed"`
+	MaxCount    int64    `key:"max_count" min:"1" help:"Most records kept in each channel"`
+	MaxBytes    Size     `key:"max_bytes" min:"1" help:"Most payload bytes kept in each channel"`
+	KeepForever bool     `key:"keep_forever" default:"false" help:"Exempt these channels from the retention of later entries"`
+}
+
+// SetsRetention reports whether the entry has a say in retention.
+func (c Channel) SetsRetention() bool { return c.KeepForever || c.bounded() }
+
+func (c Channel) bounded() bool { return c.MaxAge > 0 || c.MaxCount > 0 || c.MaxBytes > 0 }
+
+func (c Channel) check() error {
+	if c.KeepForever && c.bounded() {
+		return errors.New("keep_forever cannot go with max_age, max_count or max_bytes")
+	}
+	return nil
+}
+
+// Retention sets what is common to all removal of old records.
+type Retention struct {
+	Activity Duration `key:"activity" min:"1ms" help:"Age at which records of connects, reads and refusals are removed; never if unset"`
+	Interval Duration `key:"interval" default:"1m" min:"1ms" help:"How often retention is applied"`
+}
+
+// Metrics sets who may read /metrics.
+type Metrics struct {
+	Public bool `key:"public" default:"false" help:"Serve /metrics to anyone, rather than to admins only"`
 }
 
 // Log sets what the server writes to standard error.
@@ -46,13 +89,23 @@ type Storage struct {
 
 // Limits bounds what peers may ask of the server.
 type Limits struct {
-	MaxMessageSize   Size `key:"max_message_size" default:"10MiB" min:"1KiB" max:"10MiB" help:"Largest message accepted"`
-	MaxConnections   int  `key:"max_connections" default:"100000" min:"1" help:"Most connections open at once"`
-	MaxSubscriptions int  `key:"max_subscriptions" default:"1000" min:"1" help:"Most subscriptions on one connection"`
+	MaxMessageSize   Size            `key:"max_message_size" default:"10MiB" min:"1KiB" max:"10MiB" help:"Largest message accepted"`
+	MaxConnections   int             `key:"max_connections" default:"100000" min:"1" help:"Most connections open at once"`
+	MaxSubscriptions int             `key:"max_subscriptions" default:"1000" min:"1" help:"Most subscriptions on one connection"`
+	Principal        PrincipalLimits `key:"principal"`
+}
+
+// PrincipalLimits bounds each principal that is not an admin, over all its connections.
+type PrincipalLimits struct {
+	Rate          int `key:"rate" default:"20000" min:"1" help:"Requests a second from one principal"`
+	Burst         int `key:"burst" default:"50000" min:"1" help:"Requests that one principal may make at once before the rate applies"`
+	Connections   int `key:"connections" default:"10000" min:"1" help:"Most WebSocket connections and event streams of one principal"`
+	Subscriptions int `key:"subscriptions" default:"100000" min:"1" help:"Most subscriptions of one principal"`
 }
 
 // Timeouts bounds how long the server waits.
 type Timeouts struct {
+	Auth     Duration `key:"auth" default:"10s" min:"1ms" help:"Time a peer has to prove who it is"`
 	Ping     Duration `key:"ping" default:"30s" min:"1ms" help:"Silence after which a peer is pinged"`
 	Pong     Duration `key:"pong" default:"30s" min:"1ms" help:"Wait for the answer to a ping before closing the connection"`
 	Write    Duration `key:"write" default:"30s" min:"1ms" help:"Wait for a peer that has stopped reading before closing the connection"`

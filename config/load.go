@@ -128,6 +128,8 @@ func readFile(v *viper.Viper, path string) error {
 	case errors.As(err, &tomlErr):
 		line, _ := tomlErr.Position()
 		return fmt.Errorf("line %d: %w", line, tomlErr)
+	case err != nil && strings.Contains(err.Error(), "unknown anchor"): // it quotes the value, which may be a secret
+		return errors.New("a value begins with * but names no anchor: put it in quotes")
 	}
 	return cmp.Or(errors.Unwrap(err), err)
 }

@@ -159,6 +159,10 @@ func (s setting) checkString(text string) (string, error) {
 			home, err := os.UserHomeDir()
 			return filepath.Join(home, rest), err
 		}
+	default:
+		if check := formats[s.tag.Get("format")]; check != nil {
+			return text, check(text)
+		}
 	}
 	return text, nil
 }
@@ -219,6 +223,12 @@ func (s setting) setEntry(raw any) error {
 				return fmt.Errorf("%s: %w", field.key, err)
 			}
 		}
+		if field.tag.Get("required") == "true" && field.value.IsZero() {
+			return fmt.Errorf("%s is missing", field.key)
+		}
+	}
+	if entry, ok := s.value.Interface().(interface{ check() error }); ok {
+		return entry.check()
 	}
 	return nil
 }

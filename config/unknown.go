@@ -29,10 +29,16 @@ func UnknownEnv() []string {
 
 // checkKey fails unless key names a setting, or a section left empty.
 func checkKey(settings []setting, key string, value any) error {
+	// "secret:VALUE" and "secret=VALUE" are read as keys, and the value must not be repeated.
+	if end := strings.IndexAny(key, ":= "); end >= 0 {
+		key = key[:end+1] + "..."
+	}
 	for _, s := range settings {
 		switch {
 		case s.key == key:
 			return nil
+		case strings.HasPrefix(key, s.key+".") && s.tag.Get("format") == "secret":
+			return fmt.Errorf("%s takes text: put the value in quotes", s.key)
 		case strings.HasPrefix(key, s.key+"."):
 			return fmt.Errorf("unknown key %q: %s is not a section", key, s.key)
 		case strings.HasPrefix(s.key, key+"."):

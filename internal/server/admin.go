@@ -8,18 +8,32 @@ import (
 	"github.com/annal-project/annal/internal/door"
 )
 
-func adminOnly(gate door.Gate, next http.Handler) http.Handler {
+func (s *Server) adminOnly(gate door.Gate, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		principal, err := gate.Admit(door.CredentialsOf(r))
-		if err == nil && !principal.Admin {
-			err = broker.Forbidden.Errorf("this route is for admins")
-		}
-		if err != nil {
+		if err := s.checkAdmin(gate, r); err != nil {
 			door.WriteProblem(w, err)
 			return
 		}
+		w.Header().Set("Cache-Control", "no-store")
 		next.ServeHTTP(w, r)
 	})
+}
+
+func (s *Server) checkAdmin(gate door.Gate, r *http.Request) (err error) {
+	peer := door.PeerOf(r, broker.DoorHTTP)
+	peer.Principal, err = gate.Admit(door.CredentialsOf(r))
+	if err == nil && !peer.Principal.Admin {
+		err = broker.Forbidden.Errorf("this route is for admins")
+	}
+	if err != nil {
+		s.broker.CountRefusal(err)
+		return err
+	}
+	session, err := s.broker.Attach(peer) // only the broker knows of revocations
+	if err == nil {
+		session.Close("normal")
+	}
+	return err
 }
 
 // profiles serves Go's profiles, but not the command line, which may hold a secret.

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/annal-project/annal/internal/metrics"
 )
 
 // limitedListener closes connections over the limit at once, so that their clients
@@ -16,11 +18,12 @@ type limitedListener struct {
 	limit   int64
 	open    atomic.Int64
 	logger  *slog.Logger
+	metrics *metrics.Metrics
 	warning rate.Sometimes
 }
 
-func limitConnections(l net.Listener, limit int, logger *slog.Logger) *limitedListener {
-	return &limitedListener{Listener: l, limit: int64(limit), logger: logger, warning: rate.Sometimes{Interval: time.Minute}}
+func limitConnections(l net.Listener, limit int, logger *slog.Logger, m *metrics.Metrics) *limitedListener {
+	return &limitedListener{Listener: l, limit: int64(limit), logger: logger, metrics: m, warning: rate.Sometimes{Interval: time.Minute}}
 }
 
 func (l *limitedListener) Accept() (net.Conn, error) {
@@ -34,6 +37,7 @@ func (l *limitedListener) Accept() (net.Conn, error) {
 			return &countedConn{TCPConn: c.(*net.TCPConn), open: &l.open}, nil
 		}
 		_ = c.Close() // nothing was sent
+		l.metrics.Refused(metrics.MaxConnections)
 		l.warning.Do(func() { l.logger.Warn("refusing connections: limits.max_connections is reached", "limit", l.limit) })
 	}
 }

@@ -1,15 +1,16 @@
 package server
 
 import (
+	"errors"
 	"fmt"
+	"log/slog"
 	"net"
-	"net/http"
-	"net/netip"
 	"net/url"
-	"strings"
+	"slices"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/config"
+	"github.com/annal-project/annal/internal/auth"
 	"github.com/annal-project/annal/internal/door"
 )
 
@@ -23,42 +24,29 @@ func (openGate) Admit(c door.Credentials) (broker.Principal, error) {
 	return broker.Principal{ID: c.User, Admin: true}, nil
 }
 
+// newGate chooses between credentials and open mode.
+func newGate(cfg config.Config, logger *slog.Logger) (door.Gate, error) {
+	switch {
+	case cfg.Auth.Enabled():
+		return auth.NewGate(cfg.Auth, logger)
+	case len(cfg.Auth.Rules) > 0 || cfg.Auth.JWT != config.JWT{}:
+		return nil, errors.New("auth has settings but no credentials, so everyone would be an admin: set auth.jwt.secret, secret_file, public_key_file or jwks_url, or auth.api_keys")
+	case slices.Contains(cfg.Origins, "*"):
+		return nil, errors.New(`origins has "*", which without credentials would make every web page an admin: list the origins, or configure auth`)
+	}
+	return openGate{}, checkExposure(cfg)
+}
+
 // checkExposure keeps open mode on loopback.
 func checkExposure(cfg config.Config) error {
 	host, _, err := net.SplitHostPort(cfg.Listen)
 	if err != nil {
 		return fmt.Errorf("listen address: %w", err)
 	}
-	if cfg.Insecure || isLoopback(host) {
+	if cfg.Insecure || auth.IsLoopback(host) {
 		return nil
 	}
-	return fmt.Errorf("%s is not a loopback address, and without credentials everyone who reaches it would be an admin: listen on 127.0.0.1, or pass --insecure", cfg.Listen)
-}
-
-// isLoopback never asks DNS, whose answer a web page's owner controls.
-func isLoopback(host string) bool {
-	if address, err := netip.ParseAddr(host); err == nil {
-		return address.IsLoopback()
-	}
-	return strings.EqualFold(host, "localhost")
+	return fmt.Errorf("%s is not a loopback address, and without credentials everyone who reaches it would be an admin: listen on 127.0.0.1, make credentials with 'annal init', or pass --insecure", cfg.Listen)
 }
 
 func hostname(hostport string) string { return (&url.URL{Host: hostport}).Hostname() }
-
-// guardBrowsers keeps web pages from elsewhere away from an open server. The Host
-// check stops DNS rebinding, and the Origin check plain cross-site requests.
-func guardBrowsers(cfg config.Config, next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		origin := r.Header.Get("Origin")
-		from, err := url.Parse(origin)
-		switch {
-		case !cfg.Insecure && !isLoopback(hostname(r.Host)):
-			door.WriteProblem(w, broker.Forbidden.Errorf("in open mode the Host must be localhost or a loopback address"))
-		case origin == "" && r.Header.Get("Sec-Fetch-Site") == "cross-site" && r.Header.Get("Sec-Fetch-Mode") != "navigate",
-			origin != "" && (err != nil || !isLoopback(from.Hostname()) && from.Host != r.Host):
-			door.WriteProblem(w, broker.Forbidden.Errorf("pages from this origin may not use the server"))
-		default:
-			next.ServeHTTP(w, r)
-		}
-	})
-}

@@ -3,6 +3,7 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,26 +14,25 @@ import (
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/config"
+	"github.com/annal-project/annal/internal/auth"
 	"github.com/annal-project/annal/internal/door"
 	"github.com/annal-project/annal/internal/door/httpapi"
 	"github.com/annal-project/annal/internal/door/mtw"
+	"github.com/annal-project/annal/internal/metrics"
 	"github.com/annal-project/annal/wal"
-)
-
-const (
-	maxHeaderBytes    = 32 << 10
-	readHeaderTimeout = 10 * time.Second
-	idleTimeout       = 2 * time.Minute
 )
 
 // Server is a running server.
 type Server struct {
 	logger   *slog.Logger
 	broker   *broker.Broker
+	metrics  *metrics.Metrics
 	listener net.Listener
 	http     *http.Server
 	mtw      *mtw.Door
 
+	stopping      context.Context
+	background    sync.WaitGroup
 	beginStopping context.CancelFunc
 	served        chan struct{}
 	serveErr      error
@@ -47,13 +47,18 @@ func Start(ctx context.Context, cfg config.Config, logger *slog.Logger) (*Server
 
 // StartOn is [Start] with the log on the given file system.
 func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Logger) (*Server, error) {
-	if err := checkExposure(cfg); err != nil {
+	gate, err := newGate(cfg, logger)
+	if err != nil {
 		return nil, err
 	}
-	b, err := broker.Open(ctx, cfg.Data, broker.Options{
-		Logger: logger, FS: fs, SegmentSize: int64(cfg.Storage.SegmentSize),
-		MaxMessageSize: int(cfg.Limits.MaxMessageSize), MaxSubscriptions: cfg.Limits.MaxSubscriptions,
-	})
+	secure, err := newTLSConfig(cfg.TLS, logger)
+	if err != nil {
+		return nil, err
+	}
+	measures := metrics.New()
+	options := brokerOptions(cfg)
+	options.Logger, options.FS, options.Observer = logger, fs, measures
+	b, err := broker.Open(ctx, cfg.Data, options)
 	if err != nil {
 		return nil, err
 	}
@@ -61,43 +66,64 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%w; choose another address with --listen", err), b.Close())
 	}
-	s := &Server{logger: logger, broker: b, served: make(chan struct{})}
-	s.listener = limitConnections(listener, cfg.Limits.MaxConnections, logger)
-	s.http = &http.Server{
-		Handler:        s.routes(cfg, openGate{}),
-		MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: readHeaderTimeout, IdleTimeout: idleTimeout,
-		ErrorLog: slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+	measures.Watch(b)
+	s := &Server{logger: logger, broker: b, metrics: measures, served: make(chan struct{})}
+	s.stopping, s.beginStopping = context.WithCancel(context.Background())
+	if keyed, ok := gate.(*auth.Gate); ok {
+		s.background.Go(func() { keyed.KeepKeysFresh(s.stopping) })
 	}
+	s.listener = limitConnections(listener, cfg.Limits.MaxConnections, logger, measures)
+	if secure != nil {
+		s.listener = tls.NewListener(s.listener, secure)
+	}
+	s.http = newHTTPServer(cfg.Timeouts, gate, s.routes(cfg, gate), logger)
 	go func() {
 		defer close(s.served)
 		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
 			s.serveErr = err
 		}
 	}()
-	if cfg.Insecure {
-		logger.Warn("open mode beyond loopback: everyone who can connect is an admin")
-	}
-	logger.Info("ready", "http", "http://"+s.Addr(), "websocket", "ws://"+s.Addr()+"/ws",
-		"data", cfg.Data, "records", b.Stats().Position, "mode", "open")
+	s.announce(cfg)
 	return s, nil
 }
 
+func (s *Server) announce(cfg config.Config) {
+	mode, secure := "open", ""
+	if cfg.Auth.Enabled() {
+		mode = "credentials"
+	}
+	if cfg.TLS.CertFile != "" {
+		secure = "s"
+	}
+	if !cfg.Auth.Enabled() && cfg.Insecure {
+		s.logger.Warn("open mode beyond loopback: everyone who can connect is an admin")
+	}
+	if cfg.Auth.Enabled() && secure == "" && !auth.IsLoopback(hostname(cfg.Listen)) {
+		s.logger.Warn("listening beyond loopback without TLS: set tls.cert_file and tls.key_file, unless a proxy in front encrypts")
+	}
+	s.logger.Info("ready", "http", "http"+secure+"://"+s.Addr(), "websocket", "ws"+secure+"://"+s.Addr()+"/ws",
+		"data", cfg.Data, "records", s.broker.Stats().Position, "mode", mode)
+}
+
 func (s *Server) routes(cfg config.Config, gate door.Gate) http.Handler {
-	var stopping context.Context
-	stopping, s.beginStopping = context.WithCancel(context.Background())
 	timeouts := cfg.Timeouts
 	s.mtw = mtw.New(mtw.Options{
-		Broker: s.broker, Gate: gate,
+		Broker: s.broker, Gate: gate, AuthTimeout: time.Duration(timeouts.Auth),
 		PingAfter: time.Duration(timeouts.Ping), PongWait: time.Duration(timeouts.Pong), WriteTimeout: time.Duration(timeouts.Write),
 	})
 	mux := http.NewServeMux()
 	mux.Handle("/ws", s.mtw)
 	httpapi.Register(mux, httpapi.Options{
-		Broker: s.broker, Gate: gate, Stopping: stopping, MaxMessageSize: int(cfg.Limits.MaxMessageSize),
+		Broker: s.broker, Gate: gate, Stopping: s.stopping, MaxMessageSize: int(cfg.Limits.MaxMessageSize),
 		KeepAlive: time.Duration(timeouts.Ping), StallTimeout: time.Duration(timeouts.Write),
 	})
-	mux.Handle("GET /debug/pprof/", adminOnly(gate, profiles()))
-	return guardBrowsers(cfg, httpapi.RefuseUncleanPaths(mux))
+	mux.Handle("GET /debug/pprof/", s.adminOnly(gate, profiles()))
+	scrape := s.metrics.Handler()
+	if !cfg.Metrics.Public {
+		scrape = s.adminOnly(gate, scrape)
+	}
+	mux.Handle("GET /metrics", scrape)
+	return guardBrowsers(cfg, s.metrics, httpapi.RefuseUncleanPaths(mux))
 }
 
 // Addr is the address that the server listens on.
@@ -120,7 +146,10 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		}
 		doors.Wait()
 		<-s.served
-		s.shutdownErr = errors.Join(s.serveErr, s.broker.Close())
+		s.background.Wait()
+		if s.shutdownErr = errors.Join(s.serveErr, s.broker.Close()); s.shutdownErr == nil {
+			s.logger.Info("stopped cleanly")
+		}
 	})
 	return s.shutdownErr
 }

@@ -14,7 +14,7 @@ import (
 
 // Server is a server that stops when its test ends.
 type Server struct {
-	// Addr is host:port, and URL is the same with http:// before it.
+	// Addr is host:port, and URL is the same with its scheme before it.
 	Addr, URL string
 	// Config and FS may be changed before a Restart.
 	Config config.Config
@@ -55,6 +55,9 @@ func (s *Server) Restart() {
 	s.running, s.Config.Listen = running, running.Addr()
 	if s.Addr == "" {
 		s.Addr, s.URL = running.Addr(), "http://"+running.Addr()
+		if s.Config.TLS.CertFile != "" {
+			s.URL = "https://" + s.Addr
+		}
 	}
 }
 
