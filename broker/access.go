@@ -17,6 +17,9 @@ type Principal struct {
 	// Publish and Subscribe are channel names and patterns. Subscribe covers every
 	// way of reading: history, listings, presence and read markers too.
 	Publish, Subscribe []string
+	// Serve is the channels whose requests it may answer, and as "agent.NAME" the
+	// agents that it may be. To ask an agent takes Publish on that same name.
+	Serve []string
 
 	// Expires ends the session unless it is renewed. Zero means never.
 	Expires time.Time
