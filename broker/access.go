@@ -35,8 +35,11 @@ type Principal struct {
 // isPerson reports whether subscribing and publishing should move its read markers.
 func (p *Principal) isPerson() bool { return !p.Anonymous && !p.Service }
 
+// isReserved names are the server's own. No pattern gives a right on them.
+func isReserved(channel string) bool { return strings.HasPrefix(channel, "_") }
+
 func covers(patterns []string, channel string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool { return mtw.Match(pattern, channel) })
+	return !isReserved(channel) && slices.ContainsFunc(patterns, func(pattern string) bool { return mtw.Match(pattern, channel) })
 }
 
 func (p *Principal) mayRead(channel string) bool { return p.Admin || covers(p.Subscribe, channel) }
@@ -55,7 +58,7 @@ func (p *Principal) checkWrite(channel string) error {
 	if err := checkChannel(channel); err != nil {
 		return err
 	}
-	if strings.HasPrefix(channel, "_") {
+	if isReserved(channel) {
 		return Forbidden.Errorf("channel names that begin with \"_\" are the server's own")
 	}
 	if !p.Admin && !covers(p.Publish, channel) {
@@ -72,17 +75,20 @@ func (p *Principal) checkAdmin(action string) error {
 }
 
 // readable returns names and patterns that together match just those channels of
-// a pattern that the principal may read. The empty pattern is every channel.
+// a pattern that the principal may read.
 func (p *Principal) readable(pattern string) (scope []string) {
 	if p.Admin {
 		return []string{pattern}
 	}
 	// Patterns are subtrees, so two either nest or have nothing in common.
 	for _, right := range p.Subscribe {
-		if pattern != "" && contains(right, pattern) {
+		if isReserved(right) {
+			continue
+		}
+		if contains(right, pattern) {
 			return []string{pattern}
 		}
-		if pattern == "" || contains(pattern, right) {
+		if contains(pattern, right) {
 			scope = append(scope, right)
 		}
 	}

@@ -65,7 +65,7 @@ func (s *Session) batchCommands(b Batch) ([]*command, error) {
 		if i == 0 {
 			p.IdempotencyKey = b.IdempotencyKey
 		}
-		args := store.MessageArgs{Following: uint64(len(members) - 1 - i)}
+		args := store.MessageArgs{Following: uint64(len(members) - 1 - i), Continues: i > 0}
 		if members[i], err = s.messageCommand(principal, store.KindPublish, &p, args); err != nil {
 			return nil, inMessage(i, err)
 		}

@@ -28,6 +28,8 @@ type Broker struct {
 	presence   presence
 	accounts   accounts
 	maintainer *maintainer
+	calls      *dispatcher
+	poster     poster
 	// refusalRate bounds the refusals and duplicates that are logged.
 	refusalRate *rate.Limiter
 	// resendSlots bounds the searches for the receipts of resent messages.
@@ -82,12 +84,18 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	b.reader = replay.NewReader(b.log, b.index)
 	b.running, b.stop = context.WithCancel(context.Background())
 	b.maintainer = newMaintainer(b)
+	b.calls, b.poster.broker = newDispatcher(b, b.maintainer.session), b
+	b.poster.alarm.init(nil)
 	b.workers.Go(b.commitLoop)
+	if err := b.calls.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("load the open runs: %w", err), b.Close())
+	}
 	// Nothing is served until what was being erased is gone.
 	if err := b.maintainer.finishErasures(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("finish an erasure: %w", err), b.Close())
 	}
 	b.workers.Go(b.maintainInBackground)
+	b.workers.Go(b.poster.loop)
 	return b, nil
 }
 
@@ -100,6 +108,7 @@ func (b *Broker) Close() error {
 	b.maintainer.turn <- struct{}{} // for good
 	b.queue.close()
 	b.workers.Wait()
+	b.calls.stop()
 	return errors.Join(b.index.Close(), b.log.Close())
 }
 

@@ -25,6 +25,8 @@ type command struct {
 	// record is a draft: decide adds the ID, and whatever depends on earlier records.
 	record      wal.Record
 	cursorRule  cursorRule
+	runRule     runRule
+	owner       string
 	markerRule  markerRule
 	byAdmin     bool
 	expectedSeq *uint64

@@ -38,8 +38,11 @@ func (b *Broker) commit(d *decider, next batch) error {
 	}
 	channels := tx.Commit()
 	for _, r := range d.records {
-		if r.Kind == store.KindKick || r.Kind == store.KindRevoke {
+		switch r.Kind {
+		case store.KindKick, store.KindRevoke:
 			b.enforce(r)
+		case store.KindTask, store.KindAssign, store.KindToolResult, store.KindEnd:
+			b.calls.observe(r)
 		}
 	}
 	b.reader.Announce(d.records, channels)

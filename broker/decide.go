@@ -40,6 +40,12 @@ func (d *decider) decide(tx *store.Tx, next batch) error {
 			d.decideErase(c)
 		case store.KindCarry:
 			d.decideCarry(c)
+		case store.KindTask:
+			d.decideTask(c)
+		case store.KindAssign, store.KindChunk, store.KindHeader, store.KindToolCall, store.KindToolResult, store.KindEnd:
+			d.decideRun(c)
+		case store.KindPosted:
+			d.decidePosted(c)
 		case kindBarrier:
 		case store.KindCursor:
 			d.decideCursor(c)

@@ -56,8 +56,7 @@ func sameMessage(original, repeat *wal.Record) bool {
 	if original.Form == wal.Expired {
 		return true
 	}
-	was, is := store.ParseMessageArgs(original.Args), store.ParseMessageArgs(repeat.Args)
-	if original.Kind != repeat.Kind || original.Channel != repeat.Channel || was.TargetID != is.TargetID || was.Following != is.Following {
+	if original.Kind != repeat.Kind || aimOf(original) != aimOf(repeat) {
 		return false
 	}
 	if original.Form == wal.Erased {
@@ -65,6 +64,26 @@ func sameMessage(original, repeat *wal.Record) bool {
 	}
 	a, b := replay.ParseContent(original.Body).Payload, replay.ParseContent(repeat.Body).Payload
 	return a.Kind == b.Kind && bytes.Equal(a.Data, b.Data)
+}
+
+// aim is what a record was meant for, as far as that is known before it is decided.
+type aim struct {
+	channel   string
+	handler   Handler
+	target    ulid.ULID
+	following uint64
+}
+
+func aimOf(r *wal.Record) aim {
+	if r.Kind == store.KindTask {
+		task := store.ParseTaskArgs(r.Args)
+		return aim{channel: task.Chat, handler: handlerOf(task)}
+	}
+	if store.IsRunKind(r.Kind) {
+		return aim{channel: r.Channel}
+	}
+	args := store.ParseMessageArgs(r.Args)
+	return aim{channel: r.Channel, target: args.TargetID, following: args.Following}
 }
 
 // answerResent finds the receipts of repeated producer numbers. The index has one

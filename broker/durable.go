@@ -21,6 +21,8 @@ const (
 
 func (s *Session) keyedCursorName() string { return "key:" + s.id }
 
+func (s *Session) followCursorName() string { return "run:" + s.id }
+
 func (sub *Subscription) cursorCommand(args store.CursorArgs, rule cursorRule) *command {
 	args.Name, args.Echo, args.Keyed = sub.cursorName, sub.opts.Echo, sub.opts.Durable == ""
 	c := sub.session.detailed(store.KindCursor, sub.Name(), nil)
@@ -98,7 +100,9 @@ func (sub *Subscription) Confirm(id ulid.ULID, done func(error)) {
 		done(s.Refuse("ack", sub.Name(), err))
 		return
 	}
-	s.submit(sub.cursorCommand(store.CursorArgs{After: id}, onlyIfExists), func(_ Receipt, err error) { done(err) })
+	// A run that was followed to its end has nothing left to restore.
+	args := store.CursorArgs{After: id, Forget: sub.Ended() && id == sub.finalID}
+	s.submit(sub.cursorCommand(args, onlyIfExists), func(_ Receipt, err error) { done(err) })
 }
 
 // Restore starts again the subscriptions that earlier sessions with the same client
@@ -122,17 +126,32 @@ func (s *Session) Restore(ctx context.Context, like Subscribe) ([]*Subscription,
 		found = append(found, &Subscription{session: s, opts: opts, start: e.ID, restored: true, cursorName: s.keyedCursorName()})
 		return len(found) < s.broker.opts.MaxSubscriptions
 	})
+	if err == nil {
+		err = s.broker.index.Range(store.Cursors, store.AppendKey(nil, s.peer.Principal.ID, s.followCursorName()), nil, func(key string, e store.Entry) bool {
+			run, _ := store.RunOf(store.LastKeyPart(key))
+			sub := s.follower(run, like.Wake)
+			sub.start, found = e.ID, append(found, sub)
+			return len(found) < s.broker.opts.MaxSubscriptions+maxOpenRunsOfPrincipal
+		})
+	}
 	if err != nil {
 		return nil, s.broker.readFailed(err)
 	}
 	for _, sub := range found {
 		// A cursor is not a credential: rights and limits are checked afresh.
-		_, err := s.checkSubscription(principal, sub.Name())
+		if sub.follows {
+			err = sub.loadTask(principal)
+		} else {
+			_, err = sub.check(principal)
+		}
+		if NotFound.Is(err) { // a run that has expired
+			s.submit(s.forgetCommand(sub.cursorName, sub.Name()), func(Receipt, error) {})
+		}
 		if err == nil {
 			err = s.start(sub, replay.Place{After: sub.start})
 		}
 		if err != nil {
-			sub.refusal = s.Refuse("subscribe", sub.Name(), err)
+			sub.refusal = s.Refuse("subscribe", sub.Name(), s.broker.readFailed(err))
 			sub.ended.Store(true)
 			continue
 		}

@@ -68,7 +68,7 @@ func (s *Session) EraseAsync(what Erasure, done func(Erased, error)) {
 		}
 	}
 	c := s.detailed(store.KindErase, what.Channel, nil)
-	if c.record.Args = args.Append(nil); args == (store.EraseArgs{}) {
+	if c.record.Args = args.Append(nil); args == (store.EraseArgs{}) && !isReserved(what.Channel) {
 		c.members = []*command{c, s.detailed(store.KindTrim, what.Channel, nil)}
 	}
 	s.submit(c, func(order Receipt, err error) {
@@ -89,6 +89,8 @@ func (s *Session) checkErasure(what Erasure) error {
 		return BadRequest.Errorf("erase a principal, a channel, or a channel's message")
 	case what.Principal != "":
 		return cmp.Or(principal.checkAdmin("erase a principal"), checkLabel("the principal", what.Principal))
+	case strings.HasPrefix(what.Channel, store.RunPrefix):
+		return s.broker.checkRunErasure(principal, what)
 	case what.Message == nil:
 		return cmp.Or(principal.checkAdmin("erase a channel"), principal.checkWrite(what.Channel))
 	}
@@ -150,6 +152,14 @@ type erasure struct {
 	store.EraseArgs
 	// only, if set, holds every position that the order can cover.
 	only []uint64
+	// first is the lowest position that it can cover.
+	first uint64
+
+	// runs are channels to erase whole, or if false only the principal's part of.
+	runs         map[string]bool
+	chatMessages map[ulid.ULID]bool
+	// droppedRuns says to erase what is left of any run that has expired.
+	droppedRuns bool
 }
 
 func (e *erasure) covers(r *wal.Record) bool {
@@ -168,7 +178,7 @@ func (e *erasure) reaches(s wal.SegmentInfo) bool {
 	if e.only != nil {
 		return slices.ContainsFunc(e.only, func(position uint64) bool { return s.First <= position && position <= s.Last })
 	}
-	return s.First < e.order.Position && s.Last >= wal.Position(e.Message)
+	return (s.First < e.order.Position || len(e.runs) > 0) && (s.Last >= e.first || e.droppedRuns)
 }
 
 func (m *maintainer) erase(ctx context.Context, id ulid.ULID) (records uint64, err error) {
@@ -176,7 +186,12 @@ func (m *maintainer) erase(ctx context.Context, id ulid.ULID) (records uint64, e
 	if e.order, err = m.log.Get(wal.Position(id)); err != nil || e.order.Kind != store.KindErase {
 		return 0, err
 	}
-	if e.EraseArgs = store.ParseEraseArgs(e.order.Args); !e.Message.IsZero() {
+	e.EraseArgs = store.ParseEraseArgs(e.order.Args)
+	e.first = wal.Position(e.Message)
+	if err := m.findRuns(ctx, e); err != nil {
+		return 0, err
+	}
+	if !e.Message.IsZero() && len(e.runs) == 0 && !e.droppedRuns {
 		versions, err := m.reader.Versions(e.order.Channel, e.Message)
 		state, stateErr := m.index.Channel(e.order.Channel)
 		if err = cmp.Or(err, stateErr); err != nil {
@@ -186,7 +201,7 @@ func (m *maintainer) erase(ctx context.Context, id ulid.ULID) (records uint64, e
 			e.only = versions
 		}
 	}
-	m.reader.Forget(e.order.Position)
+	m.reader.Forget(wal.Position(m.index.Last()))
 	for _, s := range m.log.Segments() {
 		if !e.reaches(s) {
 			continue
@@ -212,16 +227,17 @@ func (m *maintainer) eraseIn(ctx context.Context, s wal.SegmentInfo, e *erasure)
 	changed := false
 	err = m.eachRecord(ctx, s, func(r *wal.Record) error {
 		form := r.Form
-		if e.covers(r) {
+		covered, err := m.coversThroughRun(e, r)
+		if covered || e.covers(r) {
 			if records++; form == wal.Whole {
 				form, changed = wal.Erased, true
-				if e.Principal != "" && r.Kind == store.KindPublish {
+				if (covered || e.Principal != "") && r.Kind == store.KindPublish {
 					messages = append(messages, store.Location{Channel: strings.Clone(r.Channel), Position: r.Position})
 				}
 			}
 		}
 		forms = append(forms, form)
-		return nil
+		return err
 	})
 	if err != nil || !changed {
 		return records, err

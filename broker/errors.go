@@ -23,6 +23,9 @@ const (
 	BadRequest   Reason = "bad_request"
 	BadChannel   Reason = "bad_channel"
 	BadCursor    Reason = "bad_cursor"
+	RunEnded     Reason = "run_ended"
+	Fenced       Reason = "fenced"
+	NotPending   Reason = "not_pending"
 	Unauthorized Reason = "unauthorized"
 	TokenExpired Reason = "token_expired"
 	Revoked      Reason = "revoked"
@@ -45,6 +48,7 @@ const (
 var codes = map[Reason]int{
 	BadRequest: http.StatusBadRequest, BadChannel: http.StatusBadRequest, BadCursor: http.StatusBadRequest,
 	Unauthorized: http.StatusUnauthorized, TokenExpired: http.StatusUnauthorized, Revoked: http.StatusUnauthorized,
+	RunEnded: http.StatusConflict, Fenced: http.StatusConflict, NotPending: http.StatusConflict,
 	Kicked: http.StatusForbidden, SeqConflict: http.StatusConflict, ChannelFull: http.StatusTooManyRequests,
 	Forbidden: http.StatusForbidden, NotFound: http.StatusNotFound,
 	KeyReused: http.StatusConflict, OutOfOrder: http.StatusConflict, Reset: http.StatusConflict,

@@ -63,16 +63,22 @@ func (m *maintainer) fate(r *wal.Record, e *examination, now time.Time) (wal.For
 	switch {
 	case r.Seq > 0 || r.Kind == store.KindTrim:
 		state, err := m.index.Channel(r.Channel)
-		if err != nil || r.Seq > state.TrimmedSeq {
+		if err != nil || r.Seq > 0 && !state.HasExpired(r.Position) {
 			e.needed = true
 			return wal.Whole, err
 		}
-		if r.Position == state.TrimmedBy {
+		if r.Position == state.TrimmedBy && !state.Dropped {
 			e.trims = append(e.trims, strings.Clone(r.Channel))
 			return wal.Whole, nil
 		}
 	case r.Kind == store.KindCompact: // it concerns only older segments
 		return wal.Whole, nil
+	case r.Kind == store.KindPosted:
+		run, _ := store.RunOf(r.Channel)
+		if _, held, err := m.index.Run(run); held || err != nil {
+			e.needed = true
+			return wal.Whole, err
+		}
 	case r.Kind == store.KindCarry:
 	case !m.pastActivityAge(r.ID.Time(), now):
 		if e.needed = true; m.opts.ActivityAge > 0 {

@@ -186,7 +186,7 @@ func (s *Session) inboxNames(principal *Principal, pattern, after string, limit 
 		return len(names) < limit
 	})
 	for _, right := range principal.Subscribe {
-		if !mtw.IsPattern(right) && right > after {
+		if !mtw.IsPattern(right) && !isReserved(right) && right > after {
 			names = append(names, right)
 		}
 	}

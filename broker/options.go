@@ -33,6 +33,8 @@ type Options struct {
 	// SweepInterval is how often retention is applied, by default every minute.
 	SweepInterval time.Duration
 
+	Runs RunOptions
+
 	Observer Observer
 }
 
@@ -50,6 +52,7 @@ func (o Options) withDefaults() Options {
 	o.MaxMessageSize = min(cmp.Or(o.MaxMessageSize, mtw.MaxFrameBody), mtw.MaxFrameBody)
 	o.MaxSubscriptions = cmp.Or(o.MaxSubscriptions, 1000)
 	o.SweepInterval = cmp.Or(o.SweepInterval, time.Minute)
+	o.Runs = o.Runs.withDefaults()
 	limits := &o.PrincipalLimits
 	limits.Rate, limits.Burst = cmp.Or(limits.Rate, 20_000), cmp.Or(limits.Burst, 50_000)
 	limits.Connections, limits.Subscriptions = cmp.Or(limits.Connections, 10_000), cmp.Or(limits.Subscriptions, 100_000)
@@ -63,6 +66,9 @@ func (o Options) check() error {
 	for _, rule := range o.Retention {
 		if err := checkPattern(rule.Pattern); err != nil {
 			return fmt.Errorf("retention rule: %w", err)
+		}
+		if isReserved(rule.Pattern) {
+			return fmt.Errorf("retention rule: %q is the server's own; runs expire by Runs.MaxAge", rule.Pattern)
 		}
 	}
 	for _, limit := range o.MemberLimits {

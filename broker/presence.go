@@ -106,7 +106,7 @@ func (p *presence) join(sub *Subscription, maxMembers int) (*seat, error) {
 		r.members[key], o.joined = o, r.record(o)
 	}
 	o.seats++
-	s := &seat{room: r, who: o, wake: sub.wake, listedAt: r.version.Load()}
+	s := &seat{room: r, who: o, wake: sub.alarm.ring, listedAt: r.version.Load()}
 	if sub.opts.Presence {
 		r.listeners[s] = struct{}{}
 	}

@@ -72,13 +72,22 @@ func (s *Session) messageCommand(principal *Principal, kind wal.Kind, p *Publish
 	if err := principal.checkWrite(p.Channel); err != nil {
 		return nil, err
 	}
-	content, err := s.content(p)
+	c, err := s.contentCommand(kind, p)
+	if err != nil {
+		return nil, err
+	}
+	args.Size, args.MarksRead = uint64(len(p.Payload.Data)), kind == store.KindPublish && principal.isPerson()
+	c.record.Args, c.byAdmin, c.expectedSeq = args.Append(c.args[:0]), principal.Admin, p.ExpectedSeq
+	return c, nil
+}
+
+// contentCommand makes a command with p's body and its means of deduplication.
+func (s *Session) contentCommand(kind wal.Kind, p *Publish) (*command, error) {
+	content, err := s.content(p, store.IsRunKind(kind))
 	if err != nil {
 		return nil, err
 	}
 	c := s.command(kind, p.Channel)
-	args.Size, args.MarksRead = uint64(len(p.Payload.Data)), kind == store.KindPublish && principal.isPerson()
-	c.record.Args, c.byAdmin, c.expectedSeq = args.Append(c.args[:0]), principal.Admin, p.ExpectedSeq
 	if len(p.IdempotencyKey) > maxTokenLen {
 		return nil, BadRequest.Errorf("the idempotency key is longer than %d bytes", maxTokenLen)
 	}
@@ -95,7 +104,7 @@ func (s *Session) messageCommand(principal *Principal, kind wal.Kind, p *Publish
 	return c, nil
 }
 
-func (s *Session) content(p *Publish) (replay.Content, error) {
+func (s *Session) content(p *Publish, ofRun bool) (replay.Content, error) {
 	content := replay.Content{ClientID: p.ClientID, Payload: p.Payload}
 	size := len(p.Payload.Data) + len(p.Metadata)
 	if limit := s.broker.opts.MaxMessageSize; size > limit {
@@ -109,7 +118,7 @@ func (s *Session) content(p *Publish) (replay.Content, error) {
 			return content, AsError(err)
 		}
 	}
-	content.Metadata = s.publicMetadata(p.Metadata)
+	content.Metadata = s.publicMetadata(p.Metadata, ofRun)
 	// Whatever is accepted must fit a frame when delivered. Escaping grows text
 	// at most sixfold, so small messages need no measuring.
 	if limit := mtw.MaxFrameBody - envelopeReserve; 6*size > limit {
@@ -140,12 +149,12 @@ func validateContent(p *Publish) error {
 }
 
 // publicMetadata drops what a publisher may not set and what must not be stored.
-func (s *Session) publicMetadata(metadata []byte) (kept []byte) {
+func (s *Session) publicMetadata(metadata []byte, ofRun bool) (kept []byte) {
 	if len(metadata) == 0 {
 		return nil
 	}
 	for key, value := range mtw.Members(metadata) {
-		if !replay.ServerMetadata(key) && string(key) != "auth_token" && !s.isSecret(value) {
+		if !replay.ServerMetadata(key) && (!ofRun || !replay.RunMetadata(key)) && string(key) != "auth_token" && !s.isSecret(value) {
 			kept = mtw.AppendString(append(kept, ','), string(key))
 			kept = append(append(kept, ':'), value...)
 		}

@@ -46,7 +46,18 @@ func (q *queue) put(c *command, wait bool) bool {
 	for wait && q.full() && !q.closed {
 		q.notFull.Wait()
 	}
-	accepted := !q.closed && !q.full()
+	return q.addAndUnlock(c, !q.full())
+}
+
+// force adds a command even to a full queue. It is for the dispatcher, which the commit
+// loop calls, and whose commands are bounded by the open runs.
+func (q *queue) force(c *command) {
+	q.mu.Lock()
+	q.addAndUnlock(c, true)
+}
+
+func (q *queue) addAndUnlock(c *command, room bool) bool {
+	accepted := room && !q.closed
 	if accepted {
 		q.commands, q.bytes = append(q.commands, c), q.bytes+c.size()
 	}

@@ -88,7 +88,11 @@ type Page = replay.Page
 // History returns one page of a channel.
 func (s *Session) History(channel string, r Range) (Page, error) {
 	return read(s, channel, r.details("history"), func(principal *Principal) (Page, error) {
-		if err := principal.checkRead(channel); err != nil {
+		run, err := s.broker.runIn(principal, channel)
+		if run == nil && err == nil {
+			err = principal.checkRead(channel)
+		}
+		if err != nil {
 			return Page{}, err
 		}
 		span, err := s.broker.span(r)
@@ -143,10 +147,9 @@ func (s *Session) Channels(pattern, after string, limit int) (ChannelPage, error
 // channelNames looks only where the principal's rights are, so its cost does not
 // depend on other people's channels.
 func (b *Broker) channelNames(principal *Principal, pattern, after string, limit int) (names []string, err error) {
-	if pattern != "" {
-		if err := checkPattern(pattern); err != nil {
-			return nil, err
-		}
+	pattern = cmp.Or(pattern, "*")
+	if err := checkPattern(pattern); err != nil {
+		return nil, err
 	}
 	for _, part := range principal.readable(pattern) {
 		enough := len(names) + limit

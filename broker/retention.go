@@ -45,6 +45,9 @@ func (m *maintainer) sweep(ctx context.Context, thorough bool) error {
 	if err := m.trimChannels(ctx); err != nil {
 		return err
 	}
+	if err := m.dropOldRuns(ctx); err != nil {
+		return err
+	}
 	return m.compact(ctx, thorough)
 }
 

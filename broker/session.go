@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -58,6 +59,8 @@ type Session struct {
 	pending     pendingCount
 	producer    atomic.Pointer[string] // the last one it published as
 
+	workers map[Handler]*Worker // guarded by dispatcher.mu
+
 	mu            sync.Mutex
 	subscriptions map[string]*Subscription
 	kept, closed  bool
@@ -73,20 +76,17 @@ func (b *Broker) Attach(peer Peer) (*Session, error) {
 	if err := checkLabel("a user's name", peer.Principal.ID); err != nil {
 		return nil, err
 	}
-	if peer.Principal.ID == serverPrincipal {
-		return nil, Forbidden.Errorf("the name %s is the server's own", serverPrincipal)
+	if name := peer.Principal.ID; name == serverPrincipal || strings.HasPrefix(name, agentPrincipal) && peer.Door != DoorServer {
+		return nil, Forbidden.Errorf("the name %s is the server's own", name)
 	}
-	// 64 bits, because every record from the session carries them.
-	var id [8]byte
-	if peer.ClientKey == "" {
-		_, _ = rand.Read(id[:]) // never fails
-	} else if err := checkLabel("client_key", peer.ClientKey); err != nil {
-		return nil, err
-	} else {
+	s := &Session{broker: b, peer: peer, id: randomID()}
+	if peer.ClientKey != "" {
+		if err := checkLabel("client_key", peer.ClientKey); err != nil {
+			return nil, err
+		}
 		digest := sha256.Sum256([]byte(peer.Principal.ID + "\x00" + peer.ClientKey))
-		copy(id[:], digest[:])
+		s.id = base64.RawURLEncoding.EncodeToString(digest[:idSize])
 	}
-	s := &Session{broker: b, peer: peer, id: base64.RawURLEncoding.EncodeToString(id[:])}
 	if err := b.checkStanding(&s.peer.Principal); err != nil {
 		return nil, s.Refuse("connect", "", err)
 	}
@@ -128,6 +128,9 @@ func (s *Session) Close(reason string) {
 		return
 	}
 	s.end(errClosed)
+	for _, w := range s.allWorkers() {
+		w.Close()
+	}
 	s.mu.Lock()
 	s.armExpiry(nil)
 	s.mu.Unlock()
@@ -240,4 +243,13 @@ func (p *pendingCount) wait() {
 	idle := p.idle
 	p.mu.Unlock()
 	<-idle
+}
+
+// idSize is small, because every record from a session carries its ID.
+const idSize = 8
+
+func randomID() string {
+	var id [idSize]byte
+	_, _ = rand.Read(id[:]) // never fails
+	return base64.RawURLEncoding.EncodeToString(id[:])
 }

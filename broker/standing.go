@@ -35,14 +35,17 @@ func (s *Session) end(why error) {
 	if why != errClosed && s.peer.OnEnd != nil { //nolint:errorlint // never wrapped
 		s.peer.OnEnd(why)
 	}
-	s.wakeSubscriptions()
+	s.wakeReaders()
 }
 
-func (s *Session) wakeSubscriptions() {
+func (s *Session) wakeReaders() {
+	for _, w := range s.allWorkers() {
+		w.alarm.ring()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, sub := range s.subscriptions {
-		sub.wake()
+		sub.alarm.ring()
 	}
 }
 
@@ -115,7 +118,7 @@ func (s *Session) Renew(p Principal, secret string) error {
 		s.armExpiry(&p)
 	}
 	s.mu.Unlock()
-	s.wakeSubscriptions()
+	s.wakeReaders()
 	s.note(store.KindConnect, "", details{"renewed": true})
 	return nil
 }

@@ -18,7 +18,7 @@ import (
 const maxPatternHistory = 10_000
 
 // Subscribe describes a subscription. With none of History, After and Since, it
-// gets only new messages.
+// gets only new messages, or all of a run.
 type Subscribe struct {
 	// Channel is a name or a pattern. A pattern delivers those of its channels that may be read.
 	Channel string
@@ -78,18 +78,19 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	if err = cmp.Or(err, opts.check()); err != nil {
 		return nil, err
 	}
-	scope, err := s.checkSubscription(principal, opts.Channel)
+	s.seeOwnWrites() // so that its own earlier messages are history, not live
+	sub := &Subscription{session: s, opts: opts}
+	scope, err := sub.check(principal)
 	if err != nil {
 		return nil, err
 	}
-	s.seeOwnWrites() // so that its own earlier messages are history, not live
 	existing := s.Subscription(opts.Channel)
 	moved := opts.After != nil || opts.Since != nil
 	if existing != nil && !moved && !existing.restored && existing.opts.Durable == opts.Durable {
 		return existing, nil
 	}
 	end := s.broker.index.Last()
-	sub := &Subscription{session: s, opts: opts, liveAfter: wal.Position(end)}
+	sub.liveAfter = wal.Position(end)
 	from, err := sub.locate(scope, end)
 	if err != nil {
 		return nil, err
@@ -107,7 +108,7 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 		}
 		return nil, err
 	}
-	if principal.isPerson() && !mtw.IsPattern(opts.Channel) {
+	if principal.isPerson() && sub.seat != nil {
 		s.join(opts.Channel)
 	}
 	return sub, nil
@@ -121,6 +122,8 @@ func (sub *Subscription) locate(scope []string, end ulid.ULID) (replay.Place, er
 		return sub.resumeAt(*opts.After)
 	case opts.Since != nil:
 		return reader.Since(*opts.Since)
+	case sub.run != nil && opts.History == 0:
+		return replay.Place{}, nil
 	default:
 		return reader.BeforeLast(scope, opts.History, end)
 	}
@@ -135,9 +138,15 @@ func (sub *Subscription) resumeAt(cursor ulid.ULID) (replay.Place, error) {
 	return replay.Place{After: cursor}, err
 }
 
-// checkSubscription returns the part of a name or pattern that may be delivered.
-func (s *Session) checkSubscription(principal *Principal, name string) (scope []string, err error) {
-	if scope = principal.readable(name); len(scope) == 0 {
+// check returns the part of the name or pattern that may be delivered.
+func (sub *Subscription) check(principal *Principal) (scope []string, err error) {
+	s, name := sub.session, sub.Name()
+	if sub.run, err = s.broker.runIn(principal, name); err != nil {
+		return nil, err
+	}
+	if sub.run != nil {
+		scope, sub.opts.Echo = []string{name}, true
+	} else if scope = principal.readable(name); len(scope) == 0 {
 		return nil, Forbidden.Errorf("these credentials may not read %q", name)
 	}
 	if err := s.keep(); err != nil {
@@ -161,13 +170,13 @@ func (s *Session) start(sub *Subscription, from replay.Place) error {
 		return err
 	}
 	s.mu.Lock()
-	replaced := s.subscriptions[sub.Name()]
+	replaced := s.subscriptions[sub.key()]
 	closed := s.closed
 	if !closed {
 		if s.subscriptions == nil {
 			s.subscriptions = map[string]*Subscription{}
 		}
-		s.subscriptions[sub.Name()] = sub
+		s.subscriptions[sub.key()] = sub
 	}
 	s.mu.Unlock()
 	if replaced != nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/annal-project/annal/protocol/mtw"
 	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
 )
 
 // Message is a stored message. It is shared between readers: do not change it.
@@ -53,14 +54,18 @@ type Subscription struct {
 	// liveAfter is the position after which its session's own messages are left out.
 	liveAfter uint64
 
-	// awake is set from a wake-up until the next poll, so that each poll costs
-	// at most one wake-up. It starts set.
-	awake   atomic.Bool
-	ended   atomic.Bool
-	wakeups chan struct{} // for Next
+	// run is set for a run's channel. follows and taskID are for [Session.Follow], and
+	// finalID is the end of the run, once it has been polled.
+	run     *store.Run
+	follows bool
+	taskID  string
+	finalID ulid.ULID
+
+	alarm alarm
+	ended atomic.Bool
 
 	cursor   *replay.Cursor
-	seat     *seat // nil for a pattern
+	seat     *seat // nil for a pattern or a run
 	resetDue bool
 	// refusal is set on one that could not be restored, and so never began.
 	refusal error
@@ -69,17 +74,17 @@ type Subscription struct {
 func (sub *Subscription) begin(from replay.Place) (err error) {
 	b := sub.session.broker
 	sub.start, sub.resetDue = from.After, sub.reset
-	if sub.opts.Wake == nil {
-		sub.wakeups = make(chan struct{}, 1)
-		sub.wakeups <- struct{}{}
+	if sub.opts.Wake != nil {
+		sub.alarm.init(func() { sub.opts.Wake(sub) })
+	} else {
+		sub.alarm.init(nil)
 	}
-	sub.awake.Store(true)
-	if !mtw.IsPattern(sub.Name()) {
+	if sub.run == nil && !mtw.IsPattern(sub.Name()) {
 		if sub.seat, err = b.presence.join(sub, b.maxMembers(sub)); err != nil {
 			return err
 		}
 	}
-	sub.cursor = b.reader.Follow(sub.Name(), from, sub.wake)
+	sub.cursor = b.reader.Follow(sub.Name(), from, sub.alarm.ring)
 	sub.session.account.subscriptions.Add(1)
 	return nil
 }
@@ -93,21 +98,26 @@ func (sub *Subscription) end() {
 	if sub.seat != nil {
 		sub.session.broker.presence.leave(sub.seat)
 	}
-	sub.wake()
+	sub.alarm.ring()
 }
 
-func (sub *Subscription) wake() {
-	if sub.awake.Load() || sub.awake.Swap(true) {
-		return
+// drop ends a subscription that has ended itself.
+func (sub *Subscription) drop() {
+	s := sub.session
+	s.mu.Lock()
+	if s.subscriptions[sub.key()] == sub {
+		delete(s.subscriptions, sub.key())
 	}
-	if sub.opts.Wake != nil {
-		sub.opts.Wake(sub)
-		return
+	s.mu.Unlock()
+	sub.end()
+}
+
+// key lets a session both follow a run and subscribe to it.
+func (sub *Subscription) key() string {
+	if sub.follows {
+		return "\x00" + sub.Name()
 	}
-	select {
-	case sub.wakeups <- struct{}{}:
-	default:
-	}
+	return sub.Name()
 }
 
 // Name is the channel or pattern.
@@ -137,7 +147,7 @@ func (sub *Subscription) Members() int {
 // poll needs no wake-up; if there is more to come, it calls Wake itself.
 // After an error, a subscription that has not ended must not be polled again.
 func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
-	sub.awake.Store(false)
+	sub.alarm.reset()
 	if sub.Ended() {
 		return d, sub.refusal
 	}
@@ -166,8 +176,13 @@ func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
 			return m.Position > sub.liveAfter && sub.session.sent(&m.Record)
 		})
 	}
+	if sub.follows {
+		if d.Messages, err = sub.forRequester(d.Messages); err != nil {
+			return Delivery{}, b.readFailed(err)
+		}
+	}
 	if step.More {
-		sub.wake()
+		sub.alarm.ring()
 	}
 	return d, nil
 }
@@ -180,13 +195,11 @@ func (sub *Subscription) restrict(step *replay.Step) error {
 	if err := s.Err(); err != nil || principal.Admin || sub.seat != nil && principal.mayRead(sub.Name()) {
 		return err
 	}
+	if sub.run != nil && principal.maySee(sub.run) {
+		return nil
+	}
 	if len(principal.readable(sub.Name())) == 0 {
-		s.mu.Lock()
-		if s.subscriptions[sub.Name()] == sub {
-			delete(s.subscriptions, sub.Name())
-		}
-		s.mu.Unlock()
-		sub.end()
+		sub.drop()
 		return s.Refuse("subscribe", sub.Name(), Forbidden.Errorf("these credentials may no longer read %q", sub.Name()))
 	}
 	step.Messages = slices.DeleteFunc(step.Messages, func(m *Message) bool { return !principal.mayRead(m.Channel) })
@@ -197,12 +210,8 @@ func (sub *Subscription) restrict(step *replay.Step) error {
 // Next waits until there is something to deliver. It is for subscriptions without Wake.
 func (sub *Subscription) Next(ctx context.Context) (Delivery, error) {
 	for !sub.Ended() {
-		select {
-		case <-ctx.Done():
-			return Delivery{}, ctx.Err()
-		case <-sub.session.broker.running.Done():
-			return Delivery{}, errStopping
-		case <-sub.wakeups:
+		if err := sub.alarm.wait(ctx, sub.session.broker); err != nil {
+			return Delivery{}, err
 		}
 		if d, err := sub.Poll(nil); err != nil || len(d.Messages)+len(d.Notices) > 0 {
 			return d, err

@@ -107,7 +107,7 @@ func (r *Reader) loadChannel(dst []*Message, name string, state store.Channel, p
 			continue
 		}
 		state, err := r.store.Channel(name)
-		if err != nil || m.Position <= state.TrimmedPosition() {
+		if err != nil || state.HasExpired(m.Position) {
 			return nil, true, err
 		}
 		if m.Channel != name {

@@ -55,26 +55,27 @@ func newMessage(r *wal.Record) Message {
 // AppendEnvelope appends the message as subscribers get it.
 func (m *Message) AppendEnvelope(dst []byte) []byte {
 	if m.envelope == nil {
-		return m.encode(dst)
+		return m.encode(dst, m.ownAddress())
 	}
 	encoded := m.envelope.Load()
 	if encoded == nil {
-		fresh := m.encode(make([]byte, 0, m.Size()+192))
+		fresh := m.encode(make([]byte, 0, m.Size()+256), m.ownAddress())
 		encoded = &fresh
 		m.envelope.Store(encoded)
 	}
 	return append(dst, *encoded...)
 }
 
-func (m *Message) encode(dst []byte) []byte {
+func (m *Message) encode(dst []byte, to Address) []byte {
 	dst = AppendID(append(dst, `{"id":`...), m.ID)
-	if m.IsChange() {
-		dst = append(dst, `,"type":"event","channel":`...)
-	} else {
-		dst = append(dst, `,"type":"publish","channel":`...)
+	dst = append(append(append(dst, `,"type":"`...), m.Type()...), '"')
+	if to.Channel != "" {
+		dst = mtw.AppendString(append(dst, `,"channel":`...), to.Channel)
 	}
-	dst = mtw.AppendString(dst, m.Channel)
-	dst = m.Payload.AppendJSON(append(dst, `,"payload":`...))
+	if to.RefID != "" {
+		dst = mtw.AppendString(append(dst, `,"ref_id":`...), to.RefID)
+	}
+	dst = m.Delivered().AppendJSON(append(dst, `,"payload":`...))
 	dst = append(dst, `,"metadata":`...)
 	if len(m.Metadata) > 0 {
 		dst = append(append(dst, m.Metadata[:len(m.Metadata)-1]...), ',')
@@ -84,7 +85,9 @@ func (m *Message) encode(dst []byte) []byte {
 	dst = strconv.AppendUint(append(dst, `"seq":`...), m.Seq, 10)
 	dst = mtw.AppendString(append(dst, `,"sender":`...), m.Principal)
 	dst = mtw.AppendString(append(dst, `,"client_id":`...), m.ClientID)
-	dst = m.appendChanges(dst)
+	if dst = m.appendChanges(dst); store.IsRunKind(m.Kind) {
+		dst = append(m.appendRunMetadata(dst), to.Metadata...)
+	}
 	dst = strconv.AppendUint(append(dst, `},"timestamp":`...), m.ID.Time(), 10)
 	return append(dst, '}')
 }

@@ -119,8 +119,8 @@ type pageRoom struct {
 }
 
 func (p *pageRoom) take(m *Message) bool {
-	// Escaping can double a name, and the fixed fields come to under 384 bytes.
-	size := m.Payload.EncodedLen() + len(m.Metadata) + 6*len(m.ClientID) + 2*(len(m.Channel)+len(m.Principal)) + 384
+	// Escaping can double a name, and the fixed fields come to under 1 KiB.
+	size := m.Delivered().EncodedLen() + len(m.Metadata) + 6*len(m.ClientID) + 2*(len(m.Channel)+len(m.Principal)) + 1024
 	if p.messages == 0 || p.used && size > p.bytes {
 		return false
 	}

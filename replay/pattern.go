@@ -65,7 +65,7 @@ func (c *Cursor) nextOfPattern(buffer []*Message) (Step, error) {
 			if err != nil {
 				return Step{}, err
 			}
-			if m.Position <= state.TrimmedPosition() {
+			if state.HasExpired(m.Position) {
 				continue
 			}
 			if _, err := c.reader.amend(records[i:i+1], m.Channel, state, stepBytes); err != nil {
@@ -103,30 +103,26 @@ func (c *Cursor) walkForGaps(trims store.Trims) (Step, error) {
 }
 
 // EachChannel examines up to limit channels that sort after a name, and passes
-// visit those that match the pattern; the empty pattern matches all. It returns
+// visit those that match the pattern. It returns
 // the name to go on after, or "" at the end.
 func (r *Reader) EachChannel(pattern, after string, limit int, visit func(string, store.Channel) error) (next string, err error) {
-	prefix := ""
-	if pattern != "" {
-		prefix = mtw.PatternPrefix(pattern)
-	}
-	if pattern != "" && !mtw.IsPattern(pattern) {
+	if !mtw.IsPattern(pattern) {
 		state, err := r.store.Channel(pattern)
 		if err == nil && state.Seq > 0 && pattern > after {
 			err = visit(pattern, state)
 		}
 		return "", err
 	}
-	names, err := r.store.ChannelNames(prefix, after, limit)
+	names, err := r.store.ChannelNames(mtw.PatternPrefix(pattern), after, limit)
 	if err != nil {
 		return "", err
 	}
 	for _, name := range names {
-		if pattern != "" && !mtw.Match(pattern, name) {
+		if !mtw.Match(pattern, name) {
 			continue
 		}
 		state, err := r.store.Channel(name)
-		if err == nil {
+		if err == nil && state.Seq > 0 && !state.Dropped {
 			err = visit(name, state)
 		}
 		if err != nil {
@@ -135,6 +131,9 @@ func (r *Reader) EachChannel(pattern, after string, limit int, visit func(string
 	}
 	if len(names) < limit {
 		return "", nil
+	}
+	if pattern == "*" && names[limit-1][0] == '_' {
+		return "_\xff", nil // past the server's own, which may be millions
 	}
 	return names[limit-1], nil
 }

@@ -47,6 +47,8 @@ func (tx *Tx) Apply(r *wal.Record) {
 		}
 		tx.change(r, Location{r.Channel, wal.Position(target)}, change, r.ID)
 		tx.change(r, Location{r.Channel, r.Position}, IsEvent, target)
+	case KindTask, KindAssign, KindChunk, KindHeader, KindToolCall, KindToolResult, KindEnd, KindPosted:
+		tx.applyRun(r)
 	case KindErased:
 		for _, message := range ParseErasedArgs(r.Args).Messages {
 			tx.change(r, message, Deleted, r.ID)
@@ -101,6 +103,12 @@ func entriesOf(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []
 	case KindErased:
 		if args := ParseErasedArgs(r.Args); args.Done {
 			write(Erasures, Entry{deleted: true}, args.Erasure.String())
+		}
+	case KindTrim:
+		if run, ok := RunOf(r.Channel); ok && ParseTrimArgs(r.Args).Drop {
+			key, gone := runKey(run), Entry{Position: r.Position, deleted: true}
+			put(Runs, key[:], gone)
+			put(OpenRuns, run[:], gone)
 		}
 	case KindCarry:
 		for f := wal.ReadFields(r.Args); f.More(); {

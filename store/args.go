@@ -19,6 +19,8 @@ type MessageArgs struct {
 	MarksRead bool `json:"-"`
 	// Following is the number of records after this one in its atomic batch.
 	Following uint64 `json:"-"`
+	// Continues says that the record before this one is in its atomic batch.
+	Continues bool `json:"-"`
 	// The message that an edit or deletion changes.
 	TargetSeq uint64    `json:"target_seq"`
 	TargetID  ulid.ULID `json:"target_id"`
@@ -26,10 +28,10 @@ type MessageArgs struct {
 
 // Append encodes the arguments.
 func (a MessageArgs) Append(dst []byte) []byte {
-	if dst = binary.AppendUvarint(dst, a.Size); !a.MarksRead && a.Following == 0 && a.TargetID.IsZero() {
+	if dst = binary.AppendUvarint(dst, a.Size); !a.MarksRead && !a.Continues && a.Following == 0 && a.TargetID.IsZero() {
 		return dst
 	}
-	if dst = binary.AppendUvarint(append(dst, flags(a.MarksRead)), a.Following); a.TargetID.IsZero() {
+	if dst = binary.AppendUvarint(append(dst, flags(a.MarksRead, a.Continues)), a.Following); a.TargetID.IsZero() {
 		return dst
 	}
 	return append(binary.AppendUvarint(dst, a.TargetSeq), a.TargetID[:]...)
@@ -39,7 +41,9 @@ func (a MessageArgs) Append(dst []byte) []byte {
 func ParseMessageArgs(args []byte) (a MessageArgs) {
 	f := wal.ReadFields(args)
 	if a.Size = f.Uint(); f.More() {
-		a.MarksRead, a.Following, a.TargetSeq, a.TargetID = f.Byte()&1 != 0, f.Uint(), f.Uint(), f.ID()
+		set := f.Byte()
+		a.MarksRead, a.Continues = set&1 != 0, set&2 != 0
+		a.Following, a.TargetSeq, a.TargetID = f.Uint(), f.Uint(), f.ID()
 	}
 	return a
 }
@@ -75,17 +79,19 @@ type TrimArgs struct {
 	Seq   uint64    `json:"through_seq"`
 	ID    ulid.ULID `json:"through_id"`
 	Bytes uint64    `json:"bytes_left"` // of payload left in the channel
+	// Drop forgets the channel altogether. It is for a run's, whose name is never used again.
+	Drop bool `json:"drop,omitempty"`
 }
 
 // Append encodes the arguments.
 func (a TrimArgs) Append(dst []byte) []byte {
-	return binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), a.Bytes)
+	return append(binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), a.Bytes), flags(a.Drop))
 }
 
 // ParseTrimArgs decodes the arguments.
 func ParseTrimArgs(args []byte) TrimArgs {
 	f := wal.ReadFields(args)
-	return TrimArgs{Seq: f.Uint(), ID: f.ID(), Bytes: f.Uint()}
+	return TrimArgs{Seq: f.Uint(), ID: f.ID(), Bytes: f.Uint(), Drop: f.Byte()&1 != 0}
 }
 
 // MarkerArgs set or forget how far the record's principal has read the record's channel.
@@ -186,10 +192,7 @@ type CompactArgs struct {
 
 // Append encodes the arguments.
 func (a CompactArgs) Append(dst []byte) []byte {
-	for _, n := range [...]uint64{a.First, a.Last, a.Reduced, a.Expired} {
-		dst = binary.AppendUvarint(dst, n)
-	}
-	return dst
+	return appendUints(dst, a.First, a.Last, a.Reduced, a.Expired)
 }
 
 // ParseCompactArgs decodes the arguments.

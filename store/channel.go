@@ -27,6 +27,8 @@ type Channel struct {
 	TrimmedID  ulid.ULID
 	// TrimmedBy is the position of the record that says so.
 	TrimmedBy uint64
+	// Dropped says that the next checkpoint forgets the channel, whose state then reads as zero.
+	Dropped bool
 }
 
 // LastPosition is the log position of the channel's last record.
@@ -35,9 +37,14 @@ func (c Channel) LastPosition() uint64 { return wal.Position(c.LastID) }
 // TrimmedPosition is the log position of the channel's last expired record.
 func (c Channel) TrimmedPosition() uint64 { return wal.Position(c.TrimmedID) }
 
+// HasExpired reports whether a record that was once in the channel no longer is.
+func (c Channel) HasExpired(position uint64) bool {
+	return c.Seq == 0 || position <= c.TrimmedPosition()
+}
+
 func (c *Channel) trim(args TrimArgs, by uint64) {
 	c.TrimmedSeq, c.TrimmedID, c.Bytes, c.TrimmedBy = args.Seq, args.ID, args.Bytes, by
-	if c.Seq < args.Seq { // a rebuild after every record has gone
+	if c.Dropped = args.Drop; c.Seq < args.Seq { // a rebuild after every record has gone
 		c.Seq, c.LastID = args.Seq, args.ID
 	}
 }
@@ -45,9 +52,7 @@ func (c *Channel) trim(args TrimArgs, by uint64) {
 // A channel's head in bbolt is its state followed by its open run.
 func (c Channel) append(dst []byte) []byte {
 	dst = append(binary.AppendUvarint(dst, c.Seq), c.LastID[:]...)
-	for _, n := range [...]uint64{c.Bytes, c.LastChange, c.TrimmedSeq} {
-		dst = binary.AppendUvarint(dst, n)
-	}
+	dst = appendUints(dst, c.Bytes, c.LastChange, c.TrimmedSeq)
 	if c.TrimmedSeq > 0 {
 		dst = binary.AppendUvarint(append(dst, c.TrimmedID[:]...), c.TrimmedBy)
 	}

@@ -200,6 +200,12 @@ func writeChannels(tx *bbolt.Tx, channels []channelSnapshot) error {
 			runWriter.removeThrough(name, c.state.TrimmedPosition())
 			changeWriter.removeThrough(name, c.state.TrimmedPosition())
 		}
+		if c.state.Dropped {
+			if stored.Seq > 0 {
+				headWriter.remove(key)
+			}
+			continue
+		}
 		open = append(open[:0], storedRun...)
 		last := open.last()
 		recent := above(c.recent, max(c.state.TrimmedPosition(), stored.LastPosition()))

@@ -154,9 +154,7 @@ func create(tx *bbolt.Tx) error {
 func putCheckpoint(tx *bbolt.Tx, p progress) error {
 	w := meta.writer(tx)
 	value := append([]byte{indexVersion}, p.last[:]...)
-	for _, n := range [...]uint64{p.trims.Latest, p.trims.Horizon, p.lastChange} {
-		value = binary.AppendUvarint(value, n)
-	}
+	value = appendUints(value, p.trims.Latest, p.trims.Horizon, p.lastChange)
 	w.put(checkpointKey, value, w.get(checkpointKey) == nil)
 	return w.finish()
 }

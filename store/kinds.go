@@ -25,6 +25,18 @@ const (
 	KindCompact     wal.Kind = 19 // CompactArgs
 	KindCarry       wal.Kind = 20 // entries from AppendCarried
 	KindRecover     wal.Kind = 21 // a restore or repair
+
+	// These are part of a run's channel.
+	KindTask       wal.Kind = 22 // TaskArgs
+	KindAssign     wal.Kind = 23 // RunArgs, as are the next five
+	KindChunk      wal.Kind = 24
+	KindHeader     wal.Kind = 25 // the response that opens a stream
+	KindToolCall   wal.Kind = 26
+	KindToolResult wal.Kind = 27
+	KindEnd        wal.Kind = 28
+
+	KindPosted   wal.Kind = 29 // a run's chat message has its final text
+	KindRegister wal.Kind = 30
 )
 
 // KindNames names every kind that this build understands.
@@ -35,6 +47,8 @@ var KindNames = map[wal.Kind]string{
 	KindEdit: "edit", KindDelete: "delete", KindMarker: "marker",
 	KindKick: "kick", KindRevoke: "revoke", KindReinstate: "reinstate",
 	KindErase: "erase", KindErased: "erased", KindCompact: "compact", KindCarry: "carry", KindRecover: "recover",
+	KindTask: "task", KindAssign: "assign", KindChunk: "chunk", KindHeader: "header", KindToolCall: "tool_call",
+	KindToolResult: "tool_result", KindEnd: "end", KindPosted: "posted", KindRegister: "register",
 }
 
 // DescribeArgs returns a record's arguments for showing as JSON, or nil.
@@ -54,6 +68,10 @@ func DescribeArgs(r *wal.Record) any {
 		return ParseEraseArgs(r.Args)
 	case KindErased:
 		return ParseErasedArgs(r.Args)
+	case KindTask:
+		return ParseTaskArgs(r.Args)
+	case KindAssign, KindChunk, KindHeader, KindToolCall, KindToolResult, KindEnd:
+		return ParseRunArgs(r.Args)
 	case KindCompact:
 		return ParseCompactArgs(r.Args)
 	}

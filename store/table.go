@@ -1,7 +1,7 @@
 package store
 
 import (
-	"encoding/binary"
+	"bytes"
 	"strings"
 
 	"github.com/oklog/ulid/v2"
@@ -33,11 +33,15 @@ const (
 	Revocations
 	// Erasures: the ID of an erasure that has not finished, which ID repeats.
 	Erasures
+	// Runs and OpenRuns are read through [Store.Run]. OpenRuns has those that have not
+	// ended or are not yet posted, with the run in ID.
+	Runs
+	OpenRuns
 
 	tableCount
 )
 
-var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors", "markers", "changes", "revocations", "erasures"}
+var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors", "markers", "changes", "revocations", "erasures", "runs-state", "runs-open"}
 
 // Change says what a channel's record has to do with edits. One that has no entry
 // in [Changes] is a message as it was published.
@@ -58,6 +62,7 @@ type Entry struct {
 	Expires uint64
 	Number  uint64
 	ID      ulid.ULID
+	Data    []byte
 	deleted bool
 }
 
@@ -72,18 +77,20 @@ func (e Entry) ifLiveAt(now uint64) (Entry, bool) {
 }
 
 func (e Entry) append(dst []byte) []byte {
-	for _, n := range [...]uint64{e.Position, e.Expires, e.Number} {
-		dst = binary.AppendUvarint(dst, n)
-	}
-	if e.ID.IsZero() {
+	dst = appendUints(dst, e.Position, e.Expires, e.Number)
+	if e.ID.IsZero() && len(e.Data) == 0 {
 		return dst
 	}
-	return append(dst, e.ID[:]...)
+	return append(append(dst, e.ID[:]...), e.Data...)
 }
 
 func parseEntry(data []byte) Entry {
 	f := wal.ReadFields(data)
-	return Entry{Position: f.Uint(), Expires: f.Uint(), Number: f.Uint(), ID: f.ID()}
+	e := Entry{Position: f.Uint(), Expires: f.Uint(), Number: f.Uint(), ID: f.ID()}
+	if f.More() {
+		e.Data = bytes.Clone(f.Rest()) // data may be bbolt's
+	}
+	return e
 }
 
 // AppendKey builds a key, or a prefix of keys, from parts that contain no NUL.

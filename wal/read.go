@@ -149,6 +149,12 @@ func (l *Log) Holds(id ulid.ULID) (bool, error) {
 	if position == 0 || position > head.Position() || id.Compare(head.ID) > 0 || !sameLog(id, head.ID) {
 		return false, nil
 	}
+	// An expired record has no ID to compare. But a restore begins a new segment, so an
+	// ID from the history that it cut off is older than the segment at its position.
+	segments := *l.segments.Load()
+	if i := sort.Search(len(segments), func(i int) bool { return segments[i].first() > position }); i > 0 && id.Time() < segments[i-1].id.Time() {
+		return false, nil
+	}
 	r, err := l.Get(position)
 	return err == nil && (r.Form == Expired || r.ID == id), err
 }

@@ -1,0 +1,239 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/oklog/ulid/v2"
+
+	"github.com/annal-project/annal/store"
+)
+
+const (
+	defaultConcurrency = 100
+	maxConcurrency     = 10_000
+	maxSessionWorkers  = 100
+)
+
+// WorkerOptions describe a worker.
+type WorkerOptions struct {
+	Handler
+	// Concurrency is how many runs it takes at once, by default 100.
+	Concurrency int
+	// ID, if set, asks for its unfinished runs back whenever it registers, and fences
+	// off any earlier registration with that ID.
+	ID string
+	// Wake is called, and must not block, when [Worker.Poll] may find more.
+	// Leave it nil to use [Worker.Next] instead.
+	Wake func(*Worker)
+}
+
+// Worker is a session's registration for a handler's runs. It answers through
+// [Session.Output]. One goroutine at a time reads it.
+type Worker struct {
+	session *Session
+	opts    WorkerOptions
+	owner   string
+	since   time.Time
+	resumed []ulid.ULID
+	alarm   alarm
+
+	// Guarded by dispatcher.mu.
+	runs  map[ulid.ULID]*openRun
+	inbox []errand
+	err   error // why it has ended
+}
+
+// Register makes the session a worker. The first poll needs no wake-up.
+func (s *Session) Register(opts WorkerOptions) (*Worker, error) {
+	w, err := s.register(opts)
+	if err != nil {
+		return nil, s.Refuse("register", opts.Channel, err)
+	}
+	right, _ := opts.right() // checked by register
+	s.note(store.KindRegister, right, details{"worker": w.owner, "worker_id": opts.ID, "concurrency": w.opts.Concurrency})
+	return w, nil
+}
+
+func (p *Principal) checkServe(h Handler) error {
+	right, err := h.right()
+	if err == nil && (isReserved(right) || !p.Admin && !covers(p.Serve, right)) {
+		return Forbidden.Errorf("these credentials may not serve %q", right)
+	}
+	return err
+}
+
+func (s *Session) register(opts WorkerOptions) (*Worker, error) {
+	principal, err := s.admit(1)
+	if err != nil {
+		return nil, err
+	}
+	if opts.ID != "" {
+		err = checkLabel("worker_id", opts.ID)
+	}
+	if opts.Concurrency < 0 || opts.Concurrency > maxConcurrency {
+		err = BadRequest.Errorf("concurrency must be from 1 to %d", maxConcurrency)
+	}
+	if err = cmp.Or(principal.checkServe(opts.Handler), err, s.keep()); err != nil {
+		return nil, err
+	}
+	opts.Concurrency = cmp.Or(opts.Concurrency, defaultConcurrency)
+	w := &Worker{session: s, opts: opts, owner: randomID(), runs: map[ulid.ULID]*openRun{}}
+	if opts.Wake != nil {
+		w.alarm.init(func() { opts.Wake(w) })
+	} else {
+		w.alarm.init(nil)
+	}
+	return w, s.broker.calls.register(w)
+}
+
+func (d *dispatcher) register(w *Worker) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s := w.session
+	if err := s.Err(); err != nil {
+		return err
+	}
+	if s.workers[w.opts.Handler] == nil && len(s.workers) >= maxSessionWorkers {
+		return Limit.Errorf("a connection may register %d times", maxSessionWorkers)
+	}
+	h := d.handler(w.opts.Handler)
+	for _, old := range slices.Clone(h.workers) {
+		if old.session == s || w.opts.ID != "" && old.opts.ID == w.opts.ID && old.principal() == w.principal() {
+			d.retire(old, errFenced)
+		}
+	}
+	if s.workers == nil {
+		s.workers = map[Handler]*Worker{}
+	}
+	s.workers[w.opts.Handler], h.workers, w.since = w, append(h.workers, w), time.Now()
+	for _, id := range slices.SortedFunc(maps.Keys(h.orphans), ulid.ULID.Compare) {
+		if run := h.orphans[id]; w.couldHaveHad(run) {
+			w.send(errand{run: id, unread: true})
+		} else if w.opts.ID != "" && run.workerID == w.opts.ID && run.principal == w.principal() {
+			d.assign(run, w, true, false)
+			w.resumed = append(w.resumed, id)
+		}
+	}
+	d.dispatch(w.opts.Handler)
+	return nil
+}
+
+func (w *Worker) principal() string { return w.session.peer.Principal.ID }
+
+// couldHaveHad reports whether a run is an orphan of a worker that, like this one, has no ID.
+func (w *Worker) couldHaveHad(run *openRun) bool {
+	return run.worker == nil && run.queued == nil && w.opts.ID == "" && run.workerID == "" && run.principal == w.principal()
+}
+
+// hasRoom counts the inbox too, so that a worker which has stopped reading is given no more.
+func (w *Worker) hasRoom() bool {
+	return len(w.runs) < w.opts.Concurrency && len(w.inbox) < 2*w.opts.Concurrency && w.session.Err() == nil
+}
+
+// Handler is what the worker serves.
+func (w *Worker) Handler() Handler { return w.opts.Handler }
+
+// Resumed lists the runs that it was given back. Any other that it was working on has ended.
+func (w *Worker) Resumed() []ulid.ULID { return w.resumed }
+
+// Close ends the registration. Its runs wait for it to come back, for the grace period.
+func (w *Worker) Close() { w.end(errClosed) }
+
+func (w *Worker) end(why error) {
+	d := w.session.broker.calls
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.retire(w, why)
+	d.dispatch(w.opts.Handler)
+}
+
+func (d *dispatcher) retire(w *Worker, why error) {
+	if w.err != nil {
+		return
+	}
+	h := d.handler(w.opts.Handler)
+	h.workers = slices.DeleteFunc(h.workers, func(other *Worker) bool { return other == w })
+	delete(w.session.workers, w.opts.Handler)
+	for _, id := range slices.Backward(slices.SortedFunc(maps.Keys(w.runs), ulid.ULID.Compare)) {
+		d.release(w.runs[id])
+	}
+	w.err, w.inbox = why, nil
+	w.alarm.ring()
+}
+
+func (s *Session) allWorkers() []*Worker {
+	d := s.broker.calls
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Collect(maps.Values(s.workers))
+}
+
+// ownerFor returns the Source that the session's output to a run must have. Writing to
+// an orphan adopts it. For a run that has ended it returns none, and decide says why.
+func (d *dispatcher) ownerFor(s *Session, principal *Principal, id ulid.ULID) (string, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	run := d.open[id]
+	if run == nil {
+		return "", nil
+	}
+	w, err := d.claimant(s, principal, run)
+	if err != nil {
+		return "", err
+	}
+	if run.worker != w {
+		if !w.couldHaveHad(run) {
+			return "", errFenced
+		}
+		d.assign(run, w, false, false)
+	}
+	return w.owner, nil
+}
+
+func (d *dispatcher) claimant(s *Session, principal *Principal, run *openRun) (*Worker, error) {
+	if run.principal != principal.ID {
+		return nil, noSuchRun(run.id)
+	}
+	w := s.workers[run.handler]
+	if w == nil {
+		return nil, Fenced.Errorf("this connection is not registered for the run, or another has taken over")
+	}
+	if principal.Admin {
+		return w, nil
+	}
+	return w, principal.checkServe(run.handler)
+}
+
+// Resume takes over a run from any earlier worker of the same principal, and has its task
+// and tool results sent again. With restart, the output so far is abandoned instead, and
+// readers are told to drop it.
+func (s *Session) Resume(ctx context.Context, id ulid.ULID, restart bool) error {
+	principal, err := s.admit(1)
+	if err == nil {
+		err = s.broker.calls.resume(s, principal, id, restart)
+	}
+	if err != nil {
+		return s.Refuse("resume", store.RunChannel(id), err)
+	}
+	_, err = s.submitAndWait(ctx, s.barrier())
+	return err
+}
+
+func (d *dispatcher) resume(s *Session, principal *Principal, id ulid.ULID, restart bool) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	run := d.open[id]
+	if run == nil {
+		return NotFound.Errorf("no open run %s", id)
+	}
+	w, err := d.claimant(s, principal, run)
+	if err == nil {
+		d.assign(run, w, !restart, restart)
+		d.dispatch(run.handler)
+	}
+	return err
+}
