@@ -12,7 +12,7 @@ import (
 // nothing to Annal. They are likely typos, but not errors: container platforms
 // set such names by themselves.
 func UnknownEnv() []string {
-	known := []string{envConfig, "ANNAL_SERVER", "ANNAL_TOKEN", "ANNAL_USER"}
+	known := []string{envConfig, "ANNAL_SERVER", "ANNAL_TOKEN", "ANNAL_USER", "ANNAL_CA_FILE"}
 	for _, s := range settingsOf(reflect.ValueOf(new(Config)).Elem()) {
 		known = append(known, s.envName())
 	}

@@ -26,6 +26,14 @@ const (
 // revocation from one made just before.
 func NumericDate(t time.Time) float64 { return float64(t.UnixMilli()) / 1000 }
 
+// IssueTime waits for the next millisecond and returns it, as the iat of a new
+// token. A revocation covers the whole of its own millisecond.
+func IssueTime() time.Time {
+	next := time.Now().Truncate(time.Millisecond).Add(time.Millisecond)
+	time.Sleep(time.Until(next))
+	return next
+}
+
 // readClaims calls a token expired only if nothing else is wrong with it, because
 // that answer sends a client off for another of the same kind.
 func readClaims(claims jwt.MapClaims, settings config.JWT) (identity, error) {

@@ -1,8 +1,11 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -22,6 +25,8 @@ type remote struct {
 	cmd                 *cobra.Command
 	server, token, user string
 	timeout             time.Duration
+	caFile              string
+	http                *http.Client // nil for the default; set by use
 }
 
 func addRemote(cmd *cobra.Command) *remote {
@@ -31,6 +36,7 @@ func addRemote(cmd *cobra.Command) *remote {
 		"Server's `address`: host:port or a URL (env ANNAL_SERVER, default "+config.Default().Listen+")")
 	cmd.Flags().StringVar(&r.token, "token", "", "Bearer `token` (env ANNAL_TOKEN)")
 	cmd.Flags().StringVar(&r.user, "user", "", "The `name` to act under in open mode (env ANNAL_USER)")
+	addFlag(cmd, &r.caFile, parseName, "ca-file", "", "PEM `file` of the only certificate authorities to trust (env ANNAL_CA_FILE)")
 	addFlag(cmd, &r.timeout, parseTimeout, "timeout", "30s", "Longest `wait` for the server to answer a request")
 	return r
 }
@@ -41,14 +47,41 @@ func (r *remote) address() string {
 
 func (r *remote) options() client.Options {
 	return client.Options{
-		Token: strings.TrimSpace(cmp.Or(r.token, os.Getenv("ANNAL_TOKEN"))),
-		User:  cmp.Or(r.user, os.Getenv("ANNAL_USER")),
+		Token:      strings.TrimSpace(cmp.Or(r.token, os.Getenv("ANNAL_TOKEN"))),
+		User:       cmp.Or(r.user, os.Getenv("ANNAL_USER")),
+		HTTPClient: r.http,
 	}
+}
+
+// trust loads the certificate authorities, if any were named.
+func (r *remote) trust() error {
+	file := cmp.Or(r.caFile, os.Getenv("ANNAL_CA_FILE"))
+	if file == "" {
+		return nil
+	}
+	if address := r.address(); r.caFile != "" && !strings.HasPrefix(address, "https://") && !strings.HasPrefix(address, "wss://") {
+		return usagef("--ca-file needs a --server that begins with https://; without it the token would travel unencrypted")
+	}
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return usagef("--ca-file: %w", err)
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(bytes.TrimPrefix(text, []byte("\uFEFF"))) {
+		return usagef("--ca-file: %s holds no PEM certificate", file)
+	}
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.TLSClientConfig = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}
+	r.http = &http.Client{Transport: transport}
+	return nil
 }
 
 // use runs work with a client that connects when first needed and reports its
 // reconnects. It adds advice to the error.
 func (r *remote) use(work func(*client.Client) error) error {
+	if err := r.trust(); err != nil {
+		return err
+	}
 	options := r.options()
 	lost := false
 	options.OnState = func(connected bool, cause error) {
@@ -84,12 +117,14 @@ func (r *remote) advise(err error) error {
 		advice = fmt.Sprintf("no server answers at %s: start one with 'annal serve', or name yours with --server", r.address())
 	case errors.Is(err, context.DeadlineExceeded):
 		advice = fmt.Sprintf("gave up waiting for %s; --timeout is %s", r.address(), r.timeout)
+	case errors.As(err, new(x509.UnknownAuthorityError)):
+		advice = "if the server has a private certificate authority, name its certificate with --ca-file"
 	case refusal == nil:
 		return err
 	case refusal.Code == http.StatusUnauthorized:
-		advice = "give a valid token with --token or ANNAL_TOKEN"
+		advice = "give a valid token with --token or ANNAL_TOKEN; 'annal token' makes one"
 	case refusal.Reason == "":
-		advice = fmt.Sprintf("check that %s is an Annal server", r.address())
+		advice = fmt.Sprintf("check that %s is an Annal server, and give its address with https:// if it has TLS", r.address())
 	default:
 		return err
 	}

@@ -20,12 +20,13 @@ func serveCommand() *cobra.Command {
 		Short: "Run the server",
 		Long: `Run the server until SIGTERM or SIGINT, then drain its connections.
 
-Flags override ANNAL_* variables, which override the file.`,
+Flags override ANNAL_* variables, which override the file. With no file named,
+./annal.yaml is read if it exists.`,
 		Args: arguments(),
 	}
-	load := addConfig(cmd, "data", "listen", "insecure", "log.level", "log.format")
+	source := addConfigSource(cmd, "data", "listen", "insecure", "log.level", "log.format")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		cfg, err := load()
+		cfg, err := source.load()
 		if err != nil {
 			return err
 		}
@@ -33,25 +34,15 @@ Flags override ANNAL_* variables, which override the file.`,
 		if err != nil {
 			return err
 		}
+		if source.found {
+			logger.Info("using the settings in ./" + defaultConfigFile)
+		}
 		for _, name := range config.UnknownEnv() {
 			logger.Warn("ignoring an unknown environment variable", "name", name)
 		}
 		return serve(cmd.Context(), cfg, logger)
 	}
 	return cmd
-}
-
-// addConfig gives cmd --config and a flag for each key, and returns the loader.
-func addConfig(cmd *cobra.Command, keys ...string) func() (config.Config, error) {
-	file := cmd.Flags().String("config", "", "YAML, TOML or JSON `file` of settings (env ANNAL_CONFIG)")
-	config.AddFlags(cmd.Flags(), keys...)
-	return func() (config.Config, error) {
-		cfg, err := config.Load(*file, cmd.Flags())
-		if err != nil {
-			return cfg, usageError{err}
-		}
-		return cfg, nil
-	}
 }
 
 func newLogger(w io.Writer, cfg config.Log) (*slog.Logger, error) {

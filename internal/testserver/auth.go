@@ -18,9 +18,7 @@ func WithAuth(cfg *config.Config) { cfg.Auth.JWT.Secret = auth.NewSecret() }
 // milliseconds, or nil to leave it out.
 func (s *Server) Token(claims map[string]any) string {
 	s.t.Helper()
-	// A revocation covers its whole millisecond, and a test is quick enough to fall within it.
-	now := time.Now().Truncate(time.Millisecond).Add(time.Millisecond)
-	time.Sleep(time.Until(now))
+	now := auth.IssueTime()
 	all := jwt.MapClaims{"exp": now.Add(time.Hour), "iat": now}
 	maps.Copy(all, claims)
 	for name, value := range all {
