@@ -40,7 +40,7 @@ type APIKey struct {
 	Roles     []string `key:"roles" help:"Its roles; admin may do everything"`
 	Publish   []string `key:"publish" format:"pattern" help:"Channel patterns that it may publish to"`
 	Subscribe []string `key:"subscribe" format:"pattern" help:"Channel patterns that it may read"`
-	Serve     []string `key:"serve" format:"pattern" help:"Patterns of the agents that it may work as"`
+	Serve     []string `key:"serve" format:"pattern" help:"Patterns of the channels whose requests it may answer; agent.NAME lets it work as that agent"`
 }
 
 // Rule grants rights to every principal, or to those with one of Roles.
@@ -48,7 +48,7 @@ type Rule struct {
 	Roles     []string `key:"roles" help:"Roles of which a principal needs one; the rule is for everyone if unset"`
 	Publish   []string `key:"publish" format:"rule" help:"Channel patterns to publish to, where {user} is the principal's id"`
 	Subscribe []string `key:"subscribe" format:"rule" help:"Channel patterns to read, likewise"`
-	Serve     []string `key:"serve" format:"rule" help:"Patterns of the agents to work as, likewise"`
+	Serve     []string `key:"serve" format:"rule" help:"Patterns of the channels and agents to serve, likewise"`
 }
 
 func (r Rule) check() error {

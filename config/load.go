@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -127,11 +128,21 @@ func readFile(v *viper.Viper, path string) error {
 		return fmt.Errorf("line %d: %w", 1+bytes.Count(before, []byte("\n")), jsonErr)
 	case errors.As(err, &tomlErr):
 		line, _ := tomlErr.Position()
-		return fmt.Errorf("line %d: %w", line, tomlErr)
-	case err != nil && strings.Contains(err.Error(), "unknown anchor"): // it quotes the value, which may be a secret
+		return fmt.Errorf("line %d: %w", line, withoutValues(tomlErr))
+	case err != nil && strings.Contains(err.Error(), "unknown anchor"):
 		return errors.New("a value begins with * but names no anchor: put it in quotes")
 	}
-	return cmp.Or(errors.Unwrap(err), err)
+	return withoutValues(cmp.Or(errors.Unwrap(err), err))
+}
+
+var quotedValue = regexp.MustCompile("(?s) `.*`| strconv.*\":")
+
+// withoutValues drops what a parser quotes from the file, which may be a secret.
+func withoutValues(err error) error {
+	if err == nil {
+		return nil
+	}
+	return errors.New(quotedValue.ReplaceAllString(err.Error(), ""))
 }
 
 // readText returns a file as valid UTF-8 with LF line ends.

@@ -218,7 +218,11 @@ func (s setting) setEntry(raw any) error {
 		}
 	}
 	for _, field := range fields {
-		if value := given[field.key]; value != nil {
+		value, named := given[field.key]
+		if named && value == nil { // a blank "roles:" would grant a rule to everyone
+			return fmt.Errorf("%s: has no value", field.key)
+		}
+		if named {
 			if err := field.set(value); err != nil {
 				return fmt.Errorf("%s: %w", field.key, err)
 			}

@@ -48,7 +48,7 @@ func newAPIKeys(settings []config.APIKey) (keys apiKeys, err error) {
 		if j := slices.IndexFunc(keys, func(k apiKey) bool { return slices.Equal(k.hash, hash) }); j >= 0 {
 			return nil, fmt.Errorf("auth.api_keys: items %d and %d have the same hash", j+1, i+1)
 		}
-		principal := broker.Principal{ID: s.Name, Service: true, Publish: s.Publish, Subscribe: s.Subscribe}
+		principal := broker.Principal{ID: s.Name, Service: true, Publish: s.Publish, Subscribe: s.Subscribe, Serve: s.Serve}
 		keys = append(keys, apiKey{hash, identity{principal, s.Roles}})
 	}
 	return keys, nil

@@ -41,7 +41,7 @@ func readClaims(claims jwt.MapClaims, settings config.JWT) (identity, error) {
 	var who identity
 	who.ID, _ = claims["sub"].(string)
 	who.Expires, who.IssuedAt = r.time("exp"), r.time("iat")
-	who.Publish, who.Subscribe = r.patterns("publish"), r.patterns("subscribe")
+	who.Publish, who.Subscribe, who.Serve = r.patterns("publish"), r.patterns("subscribe"), r.patterns("serve")
 	who.roles = r.list("roles")
 	notBefore, now := r.time("nbf"), time.Now()
 	audience, _ := claims.GetAudience() // a malformed one is empty

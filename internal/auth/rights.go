@@ -44,6 +44,7 @@ func (who identity) withRules(rules []config.Rule) broker.Principal {
 		if len(rule.Roles) == 0 || slices.ContainsFunc(rule.Roles, who.has) {
 			p.Publish = grant(p.Publish, rule.Publish, part)
 			p.Subscribe = grant(p.Subscribe, rule.Subscribe, part)
+			p.Serve = grant(p.Serve, rule.Serve, part)
 		}
 	}
 	return p

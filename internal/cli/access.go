@@ -36,7 +36,7 @@ func addGrants(cmd *cobra.Command) func() map[string][]string {
 	repeatable("role", "roles", "Give the role of this `name`, for auth.rules", auth.CheckID)
 	repeatable("publish", "publish", "Allow publishing to the channels of this `pattern`", checkGrant)
 	repeatable("subscribe", "subscribe", "Allow reading the channels of this `pattern`", checkGrant)
-	repeatable("serve", "serve", "Allow working as the agents of this `pattern`", checkGrant)
+	repeatable("serve", "serve", "Allow answering requests on this `pattern`; agent.NAME for an agent's worker", checkGrant)
 	return func() map[string][]string {
 		if *admin && !slices.Contains(grants["roles"], auth.AdminRole) {
 			grants["roles"] = append(grants["roles"], auth.AdminRole)
