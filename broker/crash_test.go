@@ -38,7 +38,7 @@ type crashRig struct {
 }
 
 func crashStart(t *testing.T, disk *simfs.FS) *crashRig {
-	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
 	r := &crashRig{T: t, ctx: ctx, dir: t.TempDir(), disk: disk}
 	r.millis.Store(1_700_000_000_000)
@@ -183,9 +183,9 @@ func (r *crashRig) verify() broker.Report {
 }
 
 // holdAt stops the next operation of a kind on a segment until release gives its
-// outcome. reached is closed when it has stopped.
-func (r *crashRig) holdAt(kind simfs.Kind) (reached chan struct{}, release chan error) {
-	reached, release = make(chan struct{}), make(chan error, 1)
+// outcome. await returns when it has stopped.
+func (r *crashRig) holdAt(kind simfs.Kind) (await func(), release chan error) {
+	reached, release := make(chan struct{}), make(chan error, 1)
 	var used atomic.Bool
 	r.disk.SetHook(func(op simfs.Op) error {
 		if op.Kind != kind || !strings.HasSuffix(op.Path, ".wal") || used.Swap(true) {
@@ -199,7 +199,13 @@ func (r *crashRig) holdAt(kind simfs.Kind) (reached chan struct{}, release chan 
 			return r.ctx.Err()
 		}
 	})
-	return reached, release
+	return func() {
+		select {
+		case <-reached:
+		case <-r.ctx.Done():
+			r.Fatalf("the log never came to a %s", kind)
+		}
+	}, release
 }
 
 func TestCrashAtEveryStepKeepsWhatAnyoneWasTold(t *testing.T) {
@@ -291,12 +297,12 @@ func TestCrashNobodyIsToldBeforeTheSync(t *testing.T) {
 	first := r.publish(crashMessage("room", "first"))
 	r.want("the subscription", r.take(sub, 1), first)
 
-	reached, release := r.holdAt(simfs.Sync)
+	await, release := r.holdAt(simfs.Sync)
 	p, acks := crashMessage("room", "unsynced"), make(chan broker.Receipt, 2)
 	p.IdempotencyKey = "key"
 	acknowledge := func(receipt broker.Receipt, _ error) { acks <- receipt }
 	r.as("ada").PublishAsync(p, acknowledge)
-	<-reached
+	await()
 	r.as("ada").PublishAsync(p, acknowledge) // nor does a duplicate learn the ID
 	var written []byte
 	for _, data := range r.disk.Files() {
@@ -329,10 +335,10 @@ func TestCrashNobodyIsToldBeforeTheSync(t *testing.T) {
 
 func TestCrashWaitingWritersShareOneSync(t *testing.T) {
 	r := crashStart(t, simfs.New())
-	reached, release := r.holdAt(simfs.Sync)
+	await, release := r.holdAt(simfs.Sync)
 	s, ignore := r.as("ada"), func(broker.Receipt, error) {}
 	s.PublishAsync(crashMessage("room", "first"), ignore)
-	<-reached
+	await()
 	var syncs atomic.Int64
 	r.disk.SetHook(func(op simfs.Op) error {
 		if op.Kind == simfs.Sync {
@@ -353,9 +359,13 @@ func TestCrashWaitingWritersShareOneSync(t *testing.T) {
 
 func TestCrashFailedDiskStopsWritesButNotReads(t *testing.T) {
 	for name, c := range map[string]struct {
-		at  simfs.Kind
-		err error // nil fills the disk
-	}{"write": {simfs.Write, syscall.EIO}, "sync": {simfs.Sync, syscall.EIO}, "full": {simfs.Write, nil}} {
+		at   simfs.Kind
+		err  error // nil fills the disk
+		size int   // of the message that meets the fault
+	}{
+		"write": {simfs.Write, syscall.EIO, 1000}, "sync": {simfs.Sync, syscall.EIO, 1000},
+		"sync at a roll-over": {simfs.Sync, syscall.EIO, 8000}, "full": {simfs.Write, nil, 8000},
+	} {
 		t.Run(name, func(t *testing.T) {
 			r := crashStart(t, simfs.New())
 			live, durable := r.subscribe(broker.Subscribe{Channel: "room"}), broker.Subscribe{Channel: "room", Durable: "d"}
@@ -365,7 +375,7 @@ func TestCrashFailedDiskStopsWritesButNotReads(t *testing.T) {
 			kept := r.publish(keyed)
 			r.want("the subscription", r.take(live, 1), kept)
 
-			reached, release := r.holdAt(c.at)
+			await, release := r.holdAt(c.at)
 			outcomes := make(chan error, 8)
 			send := func(p broker.Publish) {
 				r.as("ada").PublishAsync(p, func(receipt broker.Receipt, err error) {
@@ -381,8 +391,8 @@ func TestCrashFailedDiskStopsWritesButNotReads(t *testing.T) {
 					}
 				}
 			}
-			send(crashMessage("room", strings.Repeat("doubtful", 1000)))
-			<-reached
+			send(crashMessage("room", strings.Repeat("?", c.size)))
+			await()
 			for range 5 {
 				send(crashMessage("room", "waiting"))
 			}

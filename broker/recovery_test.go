@@ -182,13 +182,21 @@ func TestRecoveryNeedsOnlyTheLog(t *testing.T) {
 	r := crashStart(t, simfs.New())
 	s, page := r.buildState(), os.Getpagesize()
 
-	// The same log restored from a backup, and grown differently since.
+	// As when the log is restored from a backup and the index is not.
 	r.restartOn(s.disk.Clone(), nil)
 	r.publish(crashMessage("room.0", "only in the other copy"))
 	r.stop()
 	ahead := r.read(r.indexPath())
 
 	used := len(bytes.TrimRight(s.current, "\x00"))
+	// A bbolt page begins: id (8), flags (2), count (2), overflow (4).
+	everyPage := func(change func(page []byte)) []byte {
+		index := bytes.Clone(s.current)
+		for p := range slices.Chunk(index[2*page:], page) {
+			change(p)
+		}
+		return index
+	}
 	for _, c := range []struct {
 		name    string
 		index   []byte
@@ -205,6 +213,12 @@ func TestRecoveryNeedsOnlyTheLog(t *testing.T) {
 		{"cut in half", s.current[:used/2], true},
 		{"zeroed", make([]byte, len(s.current)), true},
 		{"zeroed after its meta pages", append(s.current[:2*page:2*page], make([]byte, len(s.current)-2*page)...), true},
+		{"pages of endless length", everyPage(func(p []byte) { p[15] |= 0x80 }), true},
+		{"branches that lead to themselves", everyPage(func(p []byte) {
+			if p[8] == 1 {
+				copy(p[24:32], p[:8])
+			}
+		}), true},
 		{"text", bytes.Repeat([]byte("not an index\n"), 5000), true},
 	} {
 		t.Run(c.name, func(sub *testing.T) {

@@ -156,7 +156,7 @@ func readAll(t tester, log *wal.Log) []wal.Record {
 	return records
 }
 
-func wantDamage(t tester, err error, file string) *wal.DamageError {
+func wantDamage(t tester, err error, file string) (offset int) {
 	t.Helper()
 	var damage *wal.DamageError
 	if !errors.As(err, &damage) || damage.File != file {
@@ -165,7 +165,7 @@ func wantDamage(t tester, err error, file string) *wal.DamageError {
 	if text := err.Error(); !strings.Contains(text, file) || !strings.Contains(text, fmt.Sprint("offset ", damage.Offset)) {
 		t.Fatalf("%q does not name the file and offset", text)
 	}
-	return damage
+	return int(damage.Offset)
 }
 
 // filesIn reads a real folder, by path.
