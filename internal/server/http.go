@@ -26,12 +26,13 @@ const (
 func newHTTPServer(timeouts config.Timeouts, gate door.Gate, routes http.Handler, logger *slog.Logger) *http.Server {
 	grace := time.Duration(timeouts.Auth)
 	return &http.Server{
-		Handler:        dropStrangers(gate, routes),
-		MaxHeaderBytes: maxHeaderBytes,
-		ReadTimeout:    max(grace, minDeadline),
-		WriteTimeout:   max(time.Duration(timeouts.Write), minDeadline),
-		IdleTimeout:    idleTimeout,
-		ErrorLog:       log.New(httpLog{logger}, "", 0),
+		Handler:                      dropStrangers(gate, routes),
+		DisableGeneralOptionsHandler: true, // it would answer strangers for ever
+		MaxHeaderBytes:               maxHeaderBytes,
+		ReadTimeout:                  max(grace, minDeadline),
+		WriteTimeout:                 max(time.Duration(timeouts.Write), minDeadline),
+		IdleTimeout:                  idleTimeout,
+		ErrorLog:                     log.New(httpLog{logger}, "", 0),
 		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
 			return context.WithValue(ctx, visitKey{}, &visit{proveBy: time.Now().Add(grace)})
 		},
