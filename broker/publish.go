@@ -155,15 +155,10 @@ func (s *Session) publicMetadata(metadata []byte, ofRun bool) (kept []byte) {
 	}
 	for key, value := range mtw.Members(metadata) {
 		if !replay.ServerMetadata(key) && (!ofRun || !replay.RunMetadata(key)) && string(key) != "auth_token" && !s.isSecret(value) {
-			kept = mtw.AppendString(append(kept, ','), string(key))
-			kept = append(append(kept, ':'), value...)
+			kept = mtw.AppendMember(kept, key, value)
 		}
 	}
-	if len(kept) == 0 {
-		return nil
-	}
-	kept[0] = '{'
-	return append(kept, '}')
+	return kept
 }
 
 // isSecret reports whether a JSON value is the peer's first or latest credential.

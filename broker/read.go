@@ -13,7 +13,8 @@ import (
 
 const (
 	defaultPageSize = 100
-	maxPageSize     = 1000
+	// MaxPageSize bounds the Limit of every listing.
+	MaxPageSize = 1000
 )
 
 // Range selects a page. With After or Since it is the first from there on;
@@ -28,8 +29,8 @@ type Range struct {
 }
 
 func pageSize(limit int) (int, error) {
-	if limit < 0 || limit > maxPageSize {
-		return 0, BadRequest.Errorf("limit must be from 1 to %d", maxPageSize)
+	if limit < 0 || limit > MaxPageSize {
+		return 0, BadRequest.Errorf("limit must be from 1 to %d", MaxPageSize)
 	}
 	return cmp.Or(limit, defaultPageSize), nil
 }

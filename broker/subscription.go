@@ -133,7 +133,12 @@ func (sub *Subscription) Reset() bool { return sub.reset }
 func (sub *Subscription) Ended() bool { return sub.ended.Load() }
 
 // Cursor lies just after what has been polled. Only the reading goroutine may call it.
-func (sub *Subscription) Cursor() ulid.ULID { return sub.cursor.After() }
+func (sub *Subscription) Cursor() ulid.ULID {
+	if sub.cursor == nil {
+		return sub.start
+	}
+	return sub.cursor.After()
+}
 
 // Members is the number of members of the channel, this one included.
 func (sub *Subscription) Members() int {

@@ -50,6 +50,9 @@ func AgentPrincipal(name string) Principal {
 	return Principal{ID: agentPrincipal + name, Admin: true, Service: true}
 }
 
+// RunChannel names the channel that holds a run's records.
+func RunChannel(run ulid.ULID) string { return store.RunChannel(run) }
+
 // Handler is who a call is for: the workers of an Agent, or those that answer
 // requests on a Channel.
 type Handler struct {
@@ -211,15 +214,17 @@ func (b *Broker) runIn(p *Principal, channel string) (*store.Run, error) {
 	return b.visibleRun(p, id)
 }
 
-// Follow delivers a run that the session started, from its first record, as a
-// subscription of its own that ends with the run. See [Subscription.Task].
-func (s *Session) Follow(id ulid.ULID, wake func(*Subscription)) (*Subscription, error) {
+// Follow delivers what a run's requester is waiting for, from the run's beginning, as a
+// subscription of its own that ends with the run. clientID is for [Subscription.Task].
+func (s *Session) Follow(id ulid.ULID, clientID string, wake func(*Subscription)) (*Subscription, error) {
 	sub := s.follower(id, wake)
-	if err := s.broker.readFailed(sub.loadTask(s.principal.Load())); err != nil {
-		return nil, err
+	run, err := s.broker.visibleRun(s.principal.Load(), id)
+	if err != nil {
+		return nil, s.broker.readFailed(err)
 	}
-	if followed := s.Subscription(sub.key()); followed != nil { // the task was a duplicate
-		return nil, nil
+	sub.run, sub.taskID = run, clientID
+	if err := s.keep(); err != nil {
+		return nil, err
 	}
 	return sub, s.start(sub, replay.Place{})
 }
@@ -244,6 +249,15 @@ func (sub *Subscription) loadTask(principal *Principal) (err error) {
 
 // Task returns the ClientID of the task that the subscription follows, if it came from [Session.Follow].
 func (sub *Subscription) Task() (clientID string, follows bool) { return sub.taskID, sub.follows }
+
+// Spent reports whether the subscription is to a run, and began after that run's end.
+func (sub *Subscription) Spent() bool {
+	if sub.run == nil || !sub.run.State.Final() {
+		return false
+	}
+	state, err := sub.session.broker.index.Channel(sub.Name())
+	return err == nil && sub.start.Compare(state.LastID) >= 0
+}
 
 // forRequester keeps what a requester is waiting for, and ends the subscription with the run.
 func (sub *Subscription) forRequester(messages []*Message) ([]*Message, error) {

@@ -42,9 +42,10 @@ type Worker struct {
 	alarm   alarm
 
 	// Guarded by dispatcher.mu.
-	runs  map[ulid.ULID]*openRun
-	inbox []errand
-	err   error // why it has ended
+	runs     map[ulid.ULID]*openRun
+	inbox    []errand
+	err      error // why it has ended
+	draining bool
 }
 
 // Register makes the session a worker. The first poll needs no wake-up.
@@ -131,7 +132,7 @@ func (w *Worker) couldHaveHad(run *openRun) bool {
 
 // hasRoom counts the inbox too, so that a worker which has stopped reading is given no more.
 func (w *Worker) hasRoom() bool {
-	return len(w.runs) < w.opts.Concurrency && len(w.inbox) < 2*w.opts.Concurrency && w.session.Err() == nil
+	return !w.draining && len(w.runs) < w.opts.Concurrency && len(w.inbox) < 2*w.opts.Concurrency && w.session.Err() == nil
 }
 
 // Handler is what the worker serves.
@@ -139,6 +140,31 @@ func (w *Worker) Handler() Handler { return w.opts.Handler }
 
 // Resumed lists the runs that it was given back. Any other that it was working on has ended.
 func (w *Worker) Resumed() []ulid.ULID { return w.resumed }
+
+// Superseded reports whether its own session has registered for the same handler again.
+func (w *Worker) Superseded() bool {
+	d := w.session.broker.calls
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return w.err != nil && w.session.workers[w.opts.Handler] != nil
+}
+
+// Drain gives the session's worker no new runs, and lets it finish those it has.
+func (s *Session) Drain(h Handler) error {
+	d := s.broker.calls
+	d.mu.Lock()
+	w := s.workers[h]
+	if w != nil {
+		w.draining = true
+	}
+	d.mu.Unlock()
+	if w == nil {
+		return s.Refuse("unregister", h.Channel, NotFound.Errorf("this connection has no such registration"))
+	}
+	right, _ := h.right() // checked by register
+	s.note(store.KindRegister, right, details{"worker": w.owner, "concurrency": 0})
+	return nil
+}
 
 // Close ends the registration. Its runs wait for it to come back, for the grace period.
 func (w *Worker) Close() { w.end(errClosed) }

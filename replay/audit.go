@@ -48,12 +48,13 @@ func (r *Reader) Audit(span Span, match func(*wal.Record) bool) (AuditPage, erro
 		if err != nil {
 			return AuditPage{}, err
 		}
-		if forward {
+		switch {
+		case forward:
 			low += uint64(len(records))
-		} else if len(records) < len(positions) {
+		case len(records) < len(positions):
 			stretch = max(uint64(len(records))/2, 1) // the newest were not reached
 			continue
-		} else {
+		default:
 			high, stretch = first-1, min(stretch+1, auditStretch)
 			slices.Reverse(records)
 		}

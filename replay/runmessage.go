@@ -19,10 +19,10 @@ type Address struct {
 func (m *Message) AppendAddressed(dst []byte, to Address) []byte { return m.encode(dst, to) }
 
 func (m *Message) ownAddress() Address {
-	if !store.IsRunKind(m.Kind) || m.Kind == store.KindTask {
+	if m.Kind == store.KindTask {
 		return Address{Channel: m.Channel}
 	}
-	return Address{Channel: m.Channel, RefID: m.Channel[len(store.RunPrefix):]}
+	return Address{Channel: m.Channel, RefID: m.Run()}
 }
 
 // Type is the message's type on the wire.
@@ -48,6 +48,23 @@ func (m *Message) Type() mtw.Type {
 	return mtw.TypeEvent
 }
 
+// Run is the ULID of the run that the record is part of, or "".
+func (m *Message) Run() string {
+	if !store.IsRunKind(m.Kind) {
+		return ""
+	}
+	return m.Channel[len(store.RunPrefix):]
+}
+
+// EndsRun reports whether this is a run's last record.
+func (m *Message) EndsRun() bool { return m.Kind == store.KindEnd }
+
+// OpensStream reports whether this is the first answer to a request, and a chunk.
+func (m *Message) OpensStream() bool {
+	args := store.ParseRunArgs(m.Args)
+	return m.Kind == store.KindChunk && args.Request && args.Index == 1
+}
+
 func pick(condition bool, then, otherwise mtw.Type) mtw.Type {
 	if condition {
 		return then
@@ -65,7 +82,7 @@ func RunMetadata(key []byte) bool {
 }
 
 func (m *Message) appendRunMetadata(dst []byte) []byte {
-	dst = mtw.AppendString(append(dst, `,"run":`...), m.Channel[len(store.RunPrefix):])
+	dst = mtw.AppendString(append(dst, `,"run":`...), m.Run())
 	if m.Kind == store.KindTask {
 		task := store.ParseTaskArgs(m.Args)
 		if !task.Request {

@@ -97,6 +97,31 @@ func (p *Params) Time(name string) *time.Time {
 	return &t
 }
 
+// Duration reads a length of time: milliseconds, or a number with a unit.
+func (p *Params) Duration(name string) time.Duration {
+	text := p.values[name]
+	if text == "" {
+		return 0
+	}
+	if _, err := strconv.ParseUint(text, 10, 64); err == nil {
+		text += "ms"
+	}
+	d, err := human.ParseDuration(text)
+	if err != nil {
+		p.fail(broker.BadRequest, name, err)
+	}
+	return d
+}
+
+// TaskOptions reads parent, timeout and idempotency_key.
+func (p *Params) TaskOptions() broker.Task {
+	task := broker.Task{Timeout: p.Duration("timeout"), IdempotencyKey: p.Text("idempotency_key")}
+	if parent := p.ID("parent"); parent != nil {
+		task.Parent = *parent
+	}
+	return task
+}
+
 // Range reads after, before, since, limit and changes.
 func (p *Params) Range() broker.Range {
 	return broker.Range{After: p.ID("after"), Before: p.ID("before"), Since: p.Time("since"), Limit: p.Count("limit", 1), Changes: p.Bool("changes", false)}

@@ -13,7 +13,7 @@ func (c *call) erase(what broker.Erasure) error {
 
 func (*api) eraseChannel(c *call) error {
 	if !c.Bool("erase", false) {
-		return badInput{broker.BadRequest.Errorf("a channel can only be erased, which cannot be undone; add ?erase=true")}
+		return badInput{broker.BadRequest.Errorf("this can only be erased, which cannot be undone; add ?erase=true")}
 	}
 	return c.erase(broker.Erasure{Channel: c.channel()})
 }

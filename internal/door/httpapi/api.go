@@ -76,6 +76,15 @@ var routes = []route{
 	{"POST", "/v1/principals/{principal}/revoke", "revoke", "", actOn((*broker.Session).Revoke)},
 	{"POST", "/v1/principals/{principal}/reinstate", "reinstate", "", actOn((*broker.Session).Reinstate)},
 	{"POST", "/v1/sweep", "sweep", "", (*api).sweep},
+	{"POST", "/v1/runs", "task", "", (*api).startRun},
+	{"GET", "/v1/runs", "runs", "agent principal state tool channel parent since until before limit", (*api).listRuns},
+	{"GET", "/v1/runs/{id}", "run", "", onRun((*api).showRun)},
+	{"DELETE", "/v1/runs/{id}", "erase", "erase", onRun((*api).eraseRun)},
+	{"POST", "/v1/runs/{id}/cancel", "cancel", "", onRun((*api).cancelRun)},
+	{"POST", "/v1/runs/{id}/results", "tool_result", "", onRun((*api).answerTool)},
+	{"GET", "/v1/runs/{id}/events", "subscribe", "after", onRun((*api).runEvents)},
+	{"GET", "/v1/runs/{id}/timeline", "run", "after limit", onRun((*api).timeline)},
+	{"GET", "/v1/runs/{id}/export", "run", "", onRun((*api).exportRun)},
 	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind", (*api).log},
 }
 

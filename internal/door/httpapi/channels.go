@@ -2,12 +2,10 @@ package httpapi
 
 import (
 	"cmp"
-	"errors"
 	"net/http"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/door"
-	"github.com/annal-project/annal/protocol/mtw"
 )
 
 func (a *api) publish(c *call) error {
@@ -40,36 +38,20 @@ func created(receipt broker.Receipt) int {
 }
 
 func (a *api) batch(c *call) error {
-	body, err := a.readBody(c)
+	body, err := a.readObject(c)
 	if err != nil {
 		return err
 	}
-	batch, err := parseBatch(body)
-	if err != nil {
+	params := door.JSONParams(body)
+	batch := broker.Batch{IdempotencyKey: cmp.Or(c.r.Header.Get("Idempotency-Key"), params.Text("idempotency_key"))}
+	if batch.Messages, err = door.ParseBatch([]byte(params.Text("messages"))); err != nil {
 		return badInput{err}
 	}
-	batch.IdempotencyKey = cmp.Or(c.r.Header.Get("Idempotency-Key"), batch.IdempotencyKey)
 	receipts, err := c.session.PublishBatch(c.write(), batch)
 	if err == nil {
 		writeRaw(c.w, created(receipts[0]), door.AppendReceipts(nil, receipts))
 	}
 	return err
-}
-
-func parseBatch(body []byte) (batch broker.Batch, err error) {
-	if body, err = jsonText(body); err == nil {
-		err = mtw.ValidateJSON(body)
-	}
-	if err != nil {
-		return batch, err
-	}
-	if body[0] != '{' {
-		return batch, errors.New(`the body must be an object with "messages"`)
-	}
-	params := door.JSONParams(body)
-	batch.IdempotencyKey = params.Text("idempotency_key")
-	batch.Messages, err = door.ParseBatch([]byte(params.Text("messages")))
-	return batch, err
 }
 
 func (*api) history(c *call) error {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/annal-project/annal/broker"
@@ -32,6 +33,10 @@ func (a *api) events(c *call) error {
 	if err != nil {
 		return err
 	}
+	if sub.Spent() { // this is what stops an EventSource from reconnecting
+		c.w.WriteHeader(http.StatusNoContent)
+		return nil
+	}
 	c.w.Header().Set("Content-Type", "text/event-stream; charset=utf-8")
 	c.w.Header().Set("X-Accel-Buffering", "no") // or nginx holds the events back
 	var stream []byte
@@ -55,6 +60,7 @@ func (a *api) events(c *call) error {
 			stream, ended = fmt.Appendf(nil, "event: error\ndata: %s\n\n", data), true
 		default:
 			stream = appendEvents(nil, delivery)
+			ended = !mtw.IsPattern(opts.Channel) && slices.ContainsFunc(delivery.Messages, (*broker.Message).EndsRun)
 		}
 	}
 	return nil
@@ -71,15 +77,19 @@ func appendEvents(dst []byte, d broker.Delivery) []byte {
 	}
 	for _, m := range d.Messages {
 		dst = append(append(append(dst, "id: "...), m.ID.String()...), "\ndata: "...)
-		start := len(dst)
-		dst = m.AppendEnvelope(dst)
-		// In JSON a raw line break can only be white space, and here it would end the field.
-		for i := start; i < len(dst); i++ {
-			if dst[i] == '\n' || dst[i] == '\r' {
-				dst[i] = ' '
-			}
+		dst = append(appendOnOneLine(dst, m), "\n\n"...)
+	}
+	return dst
+}
+
+// appendOnOneLine relies on a raw line break in JSON being only white space.
+func appendOnOneLine(dst []byte, m *broker.Message) []byte {
+	start := len(dst)
+	dst = m.AppendEnvelope(dst)
+	for i := start; i < len(dst); i++ {
+		if dst[i] == '\n' || dst[i] == '\r' {
+			dst[i] = ' '
 		}
-		dst = append(dst, "\n\n"...)
 	}
 	return dst
 }

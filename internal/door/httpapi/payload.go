@@ -42,6 +42,21 @@ func (a *api) readBody(c *call) ([]byte, error) {
 // maxSkipped is how much of an oversized body is read and dropped.
 const maxSkipped = 64 << 20
 
+// readObject reads a body that must be a JSON object, whatever its Content-Type says.
+func (a *api) readObject(c *call) ([]byte, error) {
+	body, err := a.readBody(c)
+	if err != nil {
+		return nil, err
+	}
+	if body, err = jsonText(body); err == nil && (len(body) == 0 || body[0] != '{') {
+		err = errors.New("the body must be a JSON object")
+	}
+	if err = cmp.Or(err, mtw.ValidateJSON(body)); err != nil {
+		return nil, badInput{err}
+	}
+	return body, nil
+}
+
 func (a *api) readPayload(c *call) (mtw.Payload, error) {
 	body, err := a.readBody(c)
 	if err != nil {

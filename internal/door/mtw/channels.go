@@ -21,15 +21,20 @@ func (c *conn) publish(session *broker.Session, e *mtw.Envelope) error {
 	if err := c.readPublishOptions(e.Metadata, &p); err != nil {
 		return session.Refuse("publish", e.Channel, err)
 	}
+	session.PublishAsync(p, c.acknowledge(e))
+	return nil
+}
+
+// acknowledge returns the function that answers a message with its receipt.
+func (c *conn) acknowledge(e *mtw.Envelope) func(broker.Receipt, error) {
 	id, channel := e.ID, e.Channel
-	session.PublishAsync(p, func(receipt broker.Receipt, err error) {
+	return func(receipt broker.Receipt, err error) {
 		if err != nil {
 			c.answer(errorEnvelope(id, channel, err), nil)
 			return
 		}
 		c.out.push(reply{owed: true, acked: true, refID: id, receipt: receipt})
-	})
-	return nil
+	}
 }
 
 // readPublishOptions takes our options out of the metadata and leaves the rest in p.
@@ -49,17 +54,13 @@ func (c *conn) readPublishOptions(metadata []byte, p *broker.Publish) (err error
 				p.IdempotencyKey, err = mtw.String(value)
 			}
 		default:
-			rest = append(append(mtw.AppendString(append(rest, ','), string(key)), ':'), value...)
+			rest = mtw.AppendMember(rest, key, value)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", string(key), err)
 		}
 	}
-	if len(rest) > 0 {
-		rest[0] = '{'
-		p.Metadata = append(rest, '}')
-	}
-	if cap(rest) <= maxKeptMetadata {
+	if p.Metadata = rest; cap(rest) <= maxKeptMetadata {
 		c.metadata = rest
 	}
 	return nil

@@ -2,7 +2,6 @@ package mtw
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -104,12 +103,14 @@ func (p *proof) track(sub *broker.Subscription) {
 
 // delivered follows every poll, including the one that a subscription's end causes.
 func (p *proof) delivered(sub *broker.Subscription) {
-	switch asked, tracked := p.asked[sub]; {
-	case sub.Ended():
-		delete(p.asked, sub)
-		delete(p.due, sub)
-	case tracked && asked != sub.Cursor():
+	asked, tracked := p.asked[sub]
+	if tracked && asked != sub.Cursor() {
 		p.due[sub] = sub.Cursor()
+	}
+	if _, follows := sub.Task(); tracked && sub.Ended() {
+		if delete(p.asked, sub); !follows { // a run's end is still to be confirmed
+			delete(p.due, sub)
+		}
 	}
 }
 
@@ -125,7 +126,11 @@ func (w *writer) askForProof() (afterFlush func()) {
 	}
 	due := p.due
 	p.due = map[*broker.Subscription]ulid.ULID{}
-	maps.Copy(p.asked, due)
+	for sub, cursor := range due {
+		if _, tracked := p.asked[sub]; tracked {
+			p.asked[sub] = cursor
+		}
+	}
 	confirm := func() {
 		var left atomic.Int64
 		left.Store(int64(len(due)))

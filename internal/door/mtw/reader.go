@@ -151,9 +151,16 @@ func (c *conn) dispatch(e *mtw.Envelope) error {
 	case mtw.TypeAck:
 		return c.confirm(session, e)
 	case mtw.TypeRequest:
+		if e.Channel != "" {
+			return c.startRun(session, e)
+		}
 		return c.request(session, e)
+	case mtw.TypeAgentTask:
+		return c.startRun(session, e)
+	case mtw.TypeAgentToolResult:
+		return c.toolResult(session, e)
 	}
-	return session.Refuse(string(e.Type), e.Channel, broker.Unsupported.Errorf("this server does not take %s messages", e.Type))
+	return c.output(session, e)
 }
 
 func (c *conn) answer(e *mtw.Envelope, then func(*writer)) {

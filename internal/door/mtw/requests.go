@@ -30,7 +30,9 @@ var actions = map[string]action{
 	"history": (*request).history, "channels": (*request).channels, "presence": (*request).presence,
 	"edit": (*request).edit, "delete": (*request).delete, "batch": (*request).batch,
 	"mark_read": (*request).markRead, "unread": (*request).unread, "inbox": (*request).inbox, "leave": (*request).leave,
-	"renew": (*request).renew,
+	"renew":          (*request).renew,
+	"agent.register": (*request).registerAgent, "responder.register": (*request).registerResponder, "unregister": (*request).unregister,
+	"run": (*request).showRun, "run.cancel": (*request).cancelRun, "run.resume": (*request).resumeRun,
 }
 
 func (c *conn) request(session *broker.Session, e *mtw.Envelope) error {
@@ -40,19 +42,19 @@ func (c *conn) request(session *broker.Session, e *mtw.Envelope) error {
 	}
 	r := &request{Params: door.JSONParams(data), conn: c, session: session, id: e.ID}
 	name := r.Text("action")
-	r.channel = cmp.Or(r.Text("channel"), e.Channel)
+	r.channel = r.Text("channel")
 	act := actions[name]
 	if act == nil {
-		return session.Refuse("request", r.channel, broker.Unsupported.Errorf(`a request's Json data needs an "action" that this server has; %.64q is not one`, name))
+		return session.Refuse("request", r.channel, broker.Unsupported.Errorf(`a request needs a channel, for its responder, or Json data with an "action" that this server has; %.64q is not one`, name))
 	}
 	run, err := act(r)
 	if err = cmp.Or(r.Err(), err); err != nil {
 		return session.Refuse(name, r.channel, err)
 	}
-	id, channel := e.ID, e.Channel
+	id := e.ID
 	run(func(data []byte, err error) {
 		if err != nil {
-			c.answer(errorEnvelope(id, channel, err), nil)
+			c.answer(errorEnvelope(id, "", err), nil)
 			return
 		}
 		c.respond(id, mtw.Payload{Kind: mtw.KindJSON, Data: data})

@@ -46,7 +46,8 @@ func (c *conn) writeLoop() {
 	w := &writer{conn: c}
 	var replies []reply
 	var ready []*broker.Subscription
-	for open := true; w.err == nil; {
+	for w.err == nil {
+		var open bool
 		if replies, ready, open = c.out.take(replies, ready); !open {
 			return
 		}
@@ -165,13 +166,15 @@ func (w *writer) send(e *mtw.Envelope) {
 // ack is send for the commonest answer, without building an envelope.
 func (w *writer) ack(refID string, receipt broker.Receipt) {
 	start := w.begin()
-	b := append(w.appendID(append(w.buffer, `{"id":"`...)), `","type":"ack"`...)
+	b := w.buffer
+	b = append(w.appendID(append(b, `{"id":"`...)), `","type":"ack"`...)
 	if refID != "" {
 		b = mtw.AppendString(append(b, `,"ref_id":`...), refID)
 	}
 	b = door.AppendReceipt(append(b, `,"payload":{"kind":"Json","data":`...), receipt)
 	b = strconv.AppendInt(append(b, `},"metadata":{},"timestamp":`...), w.now, 10)
-	w.buffer = append(b, '}')
+	b = append(b, '}')
+	w.buffer = b
 	w.end(start)
 }
 
@@ -181,12 +184,13 @@ func (w *writer) deliver(sub *broker.Subscription) {
 		return
 	}
 	d, err := sub.Poll(w.messages[:0])
+	taskID, follows := sub.Task()
 	if err != nil {
 		w.proof.delivered(sub)
 		if c.session.Load().Err() != nil {
 			return // the connection is being closed, and told why
 		}
-		if w.send(errorEnvelope("", sub.Name(), err)); !sub.Ended() {
+		if w.send(errorEnvelope(taskID, sub.Name(), err)); !sub.Ended() {
 			c.finish(closeError) // going on would skip what could not be read
 		}
 		return
@@ -200,6 +204,10 @@ func (w *writer) deliver(sub *broker.Subscription) {
 		w.send(&mtw.Envelope{Type: mtw.TypeAck, Channel: notice.Channel, Metadata: metadata, Subscription: pattern})
 	}
 	for _, m := range d.Messages {
+		if follows {
+			w.forward(m, taskID)
+			continue
+		}
 		start := w.begin()
 		if w.buffer = m.AppendEnvelope(w.buffer); pattern != "" {
 			w.buffer = append(w.buffer[:len(w.buffer)-1], `,"subscription":`...)
