@@ -76,6 +76,7 @@ var routes = []route{
 	{"POST", "/v1/principals/{principal}/revoke", "revoke", "", actOn((*broker.Session).Revoke)},
 	{"POST", "/v1/principals/{principal}/reinstate", "reinstate", "", actOn((*broker.Session).Reinstate)},
 	{"POST", "/v1/sweep", "sweep", "", (*api).sweep},
+	{"GET", "/v1/backup", "backup", "", (*api).backup},
 	{"POST", "/v1/runs", "task", "", (*api).startRun},
 	{"GET", "/v1/runs", "runs", "agent principal state tool channel parent since until before limit", (*api).listRuns},
 	{"GET", "/v1/runs/{id}", "run", "", onRun((*api).showRun)},
