@@ -103,7 +103,7 @@ func contains(outer, inner string) bool {
 	case inner == "*":
 		return false
 	case strings.HasSuffix(inner, ".*"):
-		return mtw.IsPattern(outer) && mtw.Match(outer, strings.TrimSuffix(inner, "*")+"x")
+		return mtw.IsPattern(outer) && mtw.Match(outer, inner) // the "*" stands in for any name, being none
 	case strings.HasSuffix(inner, ".**"):
 		return mtw.IsPattern(outer) && mtw.Match(outer, strings.TrimSuffix(inner, ".**"))
 	}

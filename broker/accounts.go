@@ -105,6 +105,11 @@ func (a *accounts) dropIdle() {
 // admit begins every request: it checks that the session still stands, applies the
 // rate limit, and returns the rights to check against.
 func (s *Session) admit(cost int) (*Principal, error) {
+	if !s.connected { // no timer or kick reaches it, and its request may have taken long to arrive
+		if err := s.broker.checkStanding(s.principal.Load()); err != nil {
+			return nil, err
+		}
+	}
 	if !s.principal.Load().Admin && s.Err() == nil {
 		limits := s.broker.accounts.limits
 		cost = min(cost, limits.Burst)

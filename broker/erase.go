@@ -18,6 +18,8 @@ type Erasure struct {
 	Channel   string
 	Message   *ulid.ULID
 	Principal string
+	// ExpectedSeq is as in [Publish], for a Message.
+	ExpectedSeq *uint64
 }
 
 // Erased reports a finished erasure.
@@ -61,7 +63,7 @@ func (s *Session) EraseAsync(what Erasure, done func(Erased, error)) {
 	if what.Message != nil {
 		args.Message = *what.Message
 		// Subscribers learn of it as a deletion. That fails if it has already expired.
-		_, err := s.Change(context.Background(), Change{Publish: Publish{Channel: what.Channel}, Target: args.Message, Delete: true})
+		_, err := s.Change(context.Background(), Change{Publish: Publish{Channel: what.Channel, ExpectedSeq: what.ExpectedSeq}, Target: args.Message, Delete: true})
 		if err != nil && !NotFound.Is(err) {
 			finish(Erased{}, err)
 			return
@@ -236,6 +238,9 @@ func (m *maintainer) eraseIn(ctx context.Context, s wal.SegmentInfo, e *erasure)
 				}
 			}
 		}
+		if form != r.Form && r.Kind == store.KindEdit && e.Principal != "" && err == nil {
+			messages, err = m.appendIfCurrent(messages, r)
+		}
 		forms = append(forms, form)
 		return err
 	})
@@ -253,4 +258,15 @@ func (m *maintainer) eraseIn(ctx context.Context, s wal.SegmentInfo, e *erasure)
 		}
 	}
 	return records, m.rewrite(ctx, s, forms)
+}
+
+// appendIfCurrent adds the message whose current text an edit holds, since erasing the
+// edit leaves that message nothing to show.
+func (m *maintainer) appendIfCurrent(messages []store.Location, edit *wal.Record) ([]store.Location, error) {
+	target := wal.Position(store.ParseMessageArgs(edit.Args).TargetID)
+	change, _, err := m.index.Get(store.Changes, store.PositionKey(nil, edit.Channel, target))
+	if change.ID == edit.ID {
+		messages = append(messages, store.Location{Channel: strings.Clone(edit.Channel), Position: target})
+	}
+	return messages, err
 }

@@ -156,7 +156,9 @@ func (b *Broker) channelNames(principal *Principal, pattern, after string, limit
 		enough := len(names) + limit
 		for next, more := after, true; more && err == nil && len(names) < enough; more = next != "" {
 			next, err = b.reader.EachChannel(part, next, limit, func(name string, _ store.Channel) error {
-				names = append(names, name)
+				if principal.mayRead(name) {
+					names = append(names, name)
+				}
 				return nil
 			})
 		}

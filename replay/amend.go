@@ -14,7 +14,7 @@ import (
 // its message, so the slice returned may be shorter: it ends where maxBytes of
 // edits have been read.
 func (r *Reader) amend(messages []*Message, name string, state store.Channel, maxBytes int) ([]*Message, error) {
-	if len(messages) == 0 || messages[0].Position >= state.LastChange {
+	if len(messages) == 0 || messages[0].Position > state.LastChange {
 		return messages, nil
 	}
 	changes := map[uint64]store.Entry{}
@@ -26,14 +26,14 @@ func (r *Reader) amend(messages []*Message, name string, state store.Channel, ma
 			return messages[:i], err
 		}
 		if change, found := changes[m.Position]; found {
-			messages[i], err = r.amended(m, change)
+			messages[i], err = r.amended(m, change, state)
 			maxBytes -= len(messages[i].Payload.Data) + len(messages[i].Metadata)
 		}
 	}
 	return messages, err
 }
 
-func (r *Reader) amended(m *Message, change store.Entry) (*Message, error) {
+func (r *Reader) amended(m *Message, change store.Entry, state store.Channel) (*Message, error) {
 	current := &Message{Record: m.Record, Content: Content{ClientID: m.ClientID}, Deleted: true}
 	current.Body = nil
 	switch {
@@ -49,7 +49,7 @@ func (r *Reader) amended(m *Message, change store.Entry) (*Message, error) {
 			}
 		}
 		return current, err
-	case change.Number == store.IsEvent: // an edit goes with the message that it edits
+	case change.Number == store.IsEvent && !state.HasExpired(wal.Position(change.ID)): // an edit goes with the message that it edits
 		target, found, err := r.store.Get(store.Changes, store.PositionKey(nil, m.Channel, wal.Position(change.ID)))
 		if err != nil || found && target.Number != store.Deleted {
 			return m, err

@@ -60,7 +60,7 @@ func (c *Cursor) nextOfPattern(buffer []*Message) (Step, error) {
 		if count++; m.Seq == 0 || !mtw.Match(c.name, m.Channel) {
 			continue
 		}
-		if m.Position <= trims.Horizon || m.Position < lastChange {
+		if m.Position <= trims.Horizon || m.Position <= lastChange {
 			state, err := index.Channel(m.Channel)
 			if err != nil {
 				return Step{}, err

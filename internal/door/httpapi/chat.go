@@ -23,7 +23,7 @@ func (*api) delete(c *call) error {
 		return err
 	}
 	if erase {
-		return c.erase(broker.Erasure{Channel: change.Channel, Message: &change.Target})
+		return c.erase(broker.Erasure{Channel: change.Channel, Message: &change.Target, ExpectedSeq: change.ExpectedSeq})
 	}
 	return c.change(change)
 }

@@ -142,7 +142,7 @@ func (r *request) delete() (func(answerFunc), error) {
 	change.Delete = true
 	if r.Bool("erase", false) {
 		return func(done answerFunc) {
-			r.session.EraseAsync(broker.Erasure{Channel: r.channel, Message: &change.Target}, func(erased broker.Erased, err error) {
+			r.session.EraseAsync(broker.Erasure{Channel: r.channel, Message: &change.Target, ExpectedSeq: change.ExpectedSeq}, func(erased broker.Erased, err error) {
 				done(jsonPayload(erased).Data, err)
 			})
 		}, nil
