@@ -10,6 +10,7 @@ package wsio
 
 import (
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/coder/websocket"
@@ -25,6 +26,9 @@ type Conn struct {
 
 	message  *buffer // what ReadMessage returned last
 	lastSize int     // its length, a guess at the next
+
+	// While a message is arriving: the socket's lastRead, plus one, and its received when it began.
+	began, beganAt atomic.Int64
 }
 
 func newConn(ws *websocket.Conn, s *socket) *Conn {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -29,6 +30,10 @@ func (c *Conn) ReadMessage(limit int) (typ websocket.MessageType, data []byte, e
 	if err != nil {
 		return 0, nil, err
 	}
+
+	c.beganAt.Store(c.socket.received.Load())
+	c.began.Store(c.socket.lastRead.Load() + 1)
+	defer c.began.Store(0)
 
 	b := newBuffer(min(c.lastSize, maxGuess))
 	enough := max(limit+1, keptPrefix)
@@ -56,6 +61,16 @@ func (c *Conn) ReadMessage(limit int) (typ websocket.MessageType, data []byte, e
 		return 0, nil, err
 	}
 	return typ, prefix, err
+}
+
+// Unfinished returns how long ago the message that is arriving began, and about how many bytes have come since.
+// Both are zero between messages.
+func (c *Conn) Unfinished() (age time.Duration, bytes int64) {
+	began := c.began.Load()
+	if began == 0 {
+		return 0, 0
+	}
+	return time.Since(c.socket.opened) - time.Duration(began), c.socket.received.Load() - c.beganAt.Load()
 }
 
 // skip discards the rest of an oversized message, of which read bytes are gone already, and says what became of it.

@@ -24,6 +24,7 @@ type socket struct {
 	wire     io.Closer // the lowest layer known, whose Close never waits
 	opened   time.Time
 	lastRead atomic.Int64 // nanoseconds after opened
+	received atomic.Int64 // bytes
 
 	sendMu sync.Mutex // held while writing to stream; taken before mu
 	sender io.Writer  // stream, under the write timeout
@@ -58,6 +59,7 @@ func (s *socket) Read(p []byte) (int, error) {
 	n, err := s.stream.Read(p)
 	if n > 0 {
 		s.lastRead.Store(int64(time.Since(s.opened)))
+		s.received.Add(int64(n))
 	}
 	if errors.Is(err, io.EOF) {
 		// The library would take io.EOF for the end of the message, and pass off half of one as whole.

@@ -1,9 +1,7 @@
 package mtw
 
 import (
-	"context"
 	"errors"
-	"math"
 	"os"
 	"strings"
 	"sync"
@@ -85,7 +83,7 @@ func (c *conn) serve() {
 		c.writeLoop()
 	}()
 	defer c.admitEarly()()
-	stopWatching := c.watchForSilence()
+	stopWatching := c.watchLiveness()
 	err := c.readLoop()
 	stopWatching()
 	switch status := websocket.CloseStatus(err); {
@@ -136,35 +134,4 @@ func (c *conn) finish(why closing) {
 		time.AfterFunc(barrierWait, end)
 		c.out.push(reply{then: func(w *writer) { w.proof.whenSettled = end }})
 	}()
-}
-
-// watchForSilence pings a silent peer and closes a dead one. It holds no goroutine meanwhile.
-func (c *conn) watchForSilence() (stop func()) {
-	opts := c.door.opts
-	ctx, cancel := context.WithCancel(context.Background())
-	var timer *time.Timer
-	timer = time.AfterFunc(time.Duration(math.MaxInt64), func() {
-		heard := c.ws.LastRead()
-		if time.Since(heard) >= opts.PingAfter {
-			wait, done := context.WithTimeout(ctx, opts.PongWait)
-			defer done()
-			if c.ws.Ping(wait) != nil {
-				<-wait.Done() // the ping may only have been held up behind a long write
-			}
-			if ctx.Err() == nil && !c.busy.Load() && !c.ws.LastRead().After(heard) {
-				c.markClosing(closeTimeout)
-				time.AfterFunc(patience, c.ws.Abort) // it is presumed dead, so no answer is awaited
-				_ = c.ws.Close(closeTimeout.code, closeTimeout.reason)
-				return
-			}
-		}
-		if ctx.Err() == nil {
-			timer.Reset(opts.PingAfter - time.Since(c.ws.LastRead()))
-		}
-	})
-	timer.Reset(opts.PingAfter)
-	return func() {
-		cancel()
-		timer.Stop()
-	}
 }
