@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/http"
 	"net/url"
 	"strings"
 )
@@ -42,19 +41,14 @@ func parseServer(server string) (url.URL, error) {
 
 // url addresses a route, whose path is already escaped.
 func (c *Client) url(path string, query url.Values) string {
+	if query == nil {
+		query = url.Values{}
+	}
 	setIfGiven(query, "user", c.opts.User)
 	if len(query) > 0 {
 		path += "?" + query.Encode()
 	}
 	return c.base.String() + path
-}
-
-func (c *Client) header() http.Header {
-	header := http.Header{}
-	if c.opts.Token != "" {
-		header.Set("Authorization", "Bearer "+c.opts.Token)
-	}
-	return header
 }
 
 func setIfGiven(query url.Values, name, value string) {

@@ -10,6 +10,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -19,8 +20,11 @@ import (
 
 // Options configures a client. The zero value suits a server in open mode.
 type Options struct {
-	// Token is sent as a bearer token in the Authorization header.
+	// Token is sent as a bearer token in the Authorization header. Once it expires or is revoked, the client ends.
 	Token string
+	// TokenSource replaces Token with tokens that expire. It is asked for one before each connection, when three
+	// quarters of a token's remaining life have passed, and after a 401. Calls come one at a time.
+	TokenSource func(ctx context.Context) (string, error)
 	// User is the name to act under on a server in open mode.
 	User string
 	// HTTPClient makes the WebSocket handshake and the HTTP requests. The default is http.DefaultClient.
@@ -52,6 +56,7 @@ type Client struct {
 	opts     Options
 	base     url.URL // http or https, without /ws
 	producer string
+	tokens   tokens
 
 	lifetime context.Context // ends with the client
 	cancel   context.CancelFunc
@@ -89,6 +94,8 @@ func New(server string, opts Options) (*Client, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case opts.Token != "" && opts.TokenSource != nil:
+		return nil, errors.New("give either Token or TokenSource")
 	case opts.MaxInFlight < 0 || opts.MaxInFlight > mostInFlight:
 		return nil, fmt.Errorf("MaxInFlight is %d; it must be from 1 to %d, or 0 for the default", opts.MaxInFlight, mostInFlight)
 	case opts.MinBackoff < 0 || opts.MaxBackoff < 0 || opts.MaxBackoff > 0 && opts.MinBackoff > opts.MaxBackoff:
@@ -109,6 +116,7 @@ func New(server string, opts Options) (*Client, error) {
 		opts:     opts,
 		base:     base,
 		producer: base64.RawURLEncoding.EncodeToString(producer[:]),
+		tokens:   tokens{current: opts.Token, asking: make(chan struct{}, 1)},
 		window:   window{oldest: 1},
 		subs:     map[string]*Subscription{},
 	}

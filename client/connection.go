@@ -24,6 +24,7 @@ type connection struct {
 	ws     *wsio.Conn
 	wake   chan struct{} // for the writer
 	done   chan struct{} // closed once the connection is out of use
+	token  string        // that it was opened with
 	stored bool          // a publish was acknowledged; only the reader touches this
 
 	// Client.mu guards the rest.
@@ -36,13 +37,17 @@ type connection struct {
 	failure  error // why this side gave up, which the reader's error would not say
 	requests map[string]answerHandler
 	asked    uint64
+	renewal  string // the id of the last request to renew the token
 }
 
 // An answerHandler gets the answer to a request, or the refusal. It runs with Client.mu held.
 type answerHandler func(answer *mtw.Envelope, refusal error)
 
-func newConnection(c *Client, ws *wsio.Conn) *connection {
-	return &connection{client: c, ws: ws, wake: make(chan struct{}, 1), done: make(chan struct{}), requests: map[string]answerHandler{}}
+func newConnection(c *Client, ws *wsio.Conn, token string) *connection {
+	return &connection{
+		client: c, ws: ws, token: token,
+		wake: make(chan struct{}, 1), done: make(chan struct{}), requests: map[string]answerHandler{},
+	}
 }
 
 // requestID makes an envelope id that no publish can have.
@@ -79,6 +84,9 @@ func (conn *connection) wakeWriter() {
 func (conn *connection) serve() error {
 	c := conn.client
 	go conn.writeLoop()
+	if c.opts.TokenSource != nil {
+		go conn.keepRenewed()
+	}
 	cause := describe((&receiver{conn: conn}).run())
 	conn.ws.Abort()
 	_ = conn.ws.CloseNow()

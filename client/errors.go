@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/coder/websocket"
@@ -35,10 +36,22 @@ func isRefused(err error) bool {
 // connectError reads the error that answers a connect. The server's own troubles may pass, and so may a crowd.
 func connectError(e *mtw.Envelope) error {
 	cause := decodeError(e)
-	if cause.Code >= http.StatusInternalServerError || cause.Code == http.StatusTooManyRequests {
+	if cause.Code >= http.StatusInternalServerError || cause.Code == http.StatusTooManyRequests || cause.Reason == reasonKicked {
 		return cause
 	}
 	return refusedError{cause}
+}
+
+// These say that the server is closing the connection, whichever message they answer.
+const (
+	reasonExpired = "token_expired"
+	reasonRevoked = "revoked"
+	reasonKicked  = "kicked"
+)
+
+func hasReason(err error, reasons ...string) bool {
+	refusal, ok := errors.AsType[*Error](err)
+	return ok && slices.Contains(reasons, refusal.Reason)
 }
 
 func badRequest(format string, args ...any) *Error {
@@ -80,6 +93,9 @@ func describe(err error) error {
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok {
 		if closed.Code == websocket.StatusPolicyViolation {
 			return refusedError{&Error{Code: http.StatusForbidden, Reason: "forbidden", Message: strings.TrimPrefix(closed.Reason, "refused: ")}}
+		}
+		if closed.Reason == reasonExpired || closed.Reason == reasonRevoked {
+			return refusedError{&Error{Code: http.StatusUnauthorized, Reason: closed.Reason, Message: "the credentials are no longer valid"}}
 		}
 		return fmt.Errorf("the server closed the connection: %s (%d)", cmp.Or(closed.Reason, "no reason given"), closed.Code)
 	}

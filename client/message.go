@@ -2,8 +2,11 @@ package client
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"time"
+
+	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/protocol/mtw"
 )
@@ -13,7 +16,7 @@ import (
 type Message struct {
 	// Event is "" for a message. It is "edit" or "delete" for a change, which is stored too and has its own ID and Seq.
 	// A notice is not stored and has no ID: "gap", "reset", "join", "leave" or "presence_reset". Details are in Metadata.
-	// A newer server may send other events.
+	// For a record of a run it is the envelope's type, such as "agent_chunk". A newer server may send other events.
 	Event    string
 	ID       string // a ULID, valid as After
 	Channel  string
@@ -25,6 +28,26 @@ type Message struct {
 	Metadata []byte // a JSON object: the publisher's members and the server's
 	Raw      []byte // the envelope as received
 }
+
+// TargetID is the ID of the message that an edit or deletion changes.
+func (m Message) TargetID() string { return stringMember(m.Metadata, "target_id") }
+
+// TargetSeq is the Seq of the message that an edit or deletion changes.
+func (m Message) TargetSeq() uint64 { return uintMember(m.Metadata, "target_seq") }
+
+// EditedAt is the time of the edit whose payload the message shows, or zero if it shows its first.
+func (m Message) EditedAt() time.Time {
+	if millis := uintMember(m.Metadata, "edited_at"); millis > 0 {
+		return time.UnixMilli(int64(millis))
+	}
+	return time.Time{}
+}
+
+// Deleted reports whether the content is withheld, because the message was deleted or erased.
+func (m Message) Deleted() bool { return boolMember(m.Metadata, "deleted") }
+
+// Erased reports whether the content has left the server's disk.
+func (m Message) Erased() bool { return boolMember(m.Metadata, "erased") }
 
 const (
 	eventGap           = "gap"
@@ -59,13 +82,57 @@ func decodeMessage(m *Message, e *mtw.Envelope, raw []byte) (err error) {
 	return nil
 }
 
-// stringMember returns a string from a valid JSON object, or "".
-func stringMember(object []byte, name string) string {
-	for key, value := range mtw.Members(object) {
-		if string(key) == name {
-			text, _ := mtw.String(value)
-			return text
+// decodeMessages reads the envelopes in the answer to a request.
+func decodeMessages(envelopes ...json.RawMessage) ([]Message, error) {
+	messages := make([]Message, len(envelopes))
+	for i, raw := range envelopes {
+		var e mtw.Envelope
+		err := mtw.Decode(raw, &e)
+		if err == nil {
+			err = decodeMessage(&messages[i], &e, raw)
+		}
+		if err != nil {
+			return nil, unreadable(err)
 		}
 	}
-	return ""
+	return messages, nil
+}
+
+// member returns a value from valid JSON, or nil if that is not an object with this name in it.
+func member(object []byte, name string) []byte {
+	if len(object) == 0 || object[0] != '{' {
+		return nil
+	}
+	for key, value := range mtw.Members(object) {
+		if string(key) == name {
+			return value
+		}
+	}
+	return nil
+}
+
+// stringMember and the like return zero for a member that is missing or of another type.
+func stringMember(object []byte, name string) (text string) {
+	if value := member(object, name); value != nil {
+		text, _ = mtw.String(value)
+	}
+	return text
+}
+
+func uintMember(object []byte, name string) (number uint64) {
+	if value := member(object, name); value != nil {
+		number, _ = mtw.Uint(value)
+	}
+	return number
+}
+
+func boolMember(object []byte, name string) bool { return string(member(object, name)) == "true" }
+
+// canonicalID checks the ID of a message or run, and spells it as the server does.
+func canonicalID(of, id string) (string, error) {
+	parsed, err := ulid.ParseStrict(id)
+	if err != nil {
+		return "", badRequest("%.64q is not the ID of a %s, which is a ULID", id, of)
+	}
+	return parsed.String(), nil
 }

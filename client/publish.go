@@ -34,8 +34,9 @@ type Receipt struct {
 
 // PublishOption adds something to a publish.
 type PublishOption struct {
-	key      string
-	metadata []byte
+	key         string
+	metadata    []byte
+	expectedSeq *uint64
 }
 
 // WithIdempotencyKey makes a publish safe to repeat, even from another process, for as long as the server remembers the
@@ -45,6 +46,10 @@ func WithIdempotencyKey(key string) PublishOption { return PublishOption{key: ke
 // WithMetadata attaches an encoded JSON object, whose members subscribers find in the message's metadata.
 func WithMetadata(object []byte) PublishOption { return PublishOption{metadata: object} }
 
+// WithExpectedSeq stores the message only if seq is that of the channel's last record, or 0 for a new channel.
+// Otherwise it is refused with the reason "seq_conflict".
+func WithExpectedSeq(seq uint64) PublishOption { return PublishOption{expectedSeq: &seq} }
+
 // Pending is a publish that may not have been answered yet.
 type Pending struct {
 	client  *Client
@@ -53,6 +58,8 @@ type Pending struct {
 	settled signal
 	receipt Receipt
 	err     error
+	// then, if set, is given the data of the response or the refusal. It runs with Client.mu held and must not touch the window.
+	then func(response []byte, err error)
 }
 
 // Wait returns the outcome of the publish. If ctx ends first the publish goes on, and Wait may be called again.
@@ -69,7 +76,10 @@ func (p *Pending) Wait(ctx context.Context) (Receipt, error) {
 	return p.receipt, p.err
 }
 
-func (p *Pending) settle(receipt Receipt, err error) {
+func (p *Pending) settle(receipt Receipt, response []byte, err error) {
+	if p.then != nil {
+		p.then(response, err)
+	}
 	p.receipt, p.err = receipt, err
 	p.done.Store(true)
 	p.settled.fire()
@@ -126,7 +136,7 @@ func (c *Client) publish(ctx context.Context, p *Pending, channel string, payloa
 	if err := payload.Validate(); err != nil {
 		return badRequest("payload: %v", err)
 	}
-	members, err := metadataMembers(opts)
+	members, err := combine(opts).members()
 	if err != nil {
 		return err
 	}
@@ -139,15 +149,10 @@ func (c *Client) publish(ctx context.Context, p *Pending, channel string, payloa
 		return err
 	}
 	defer c.mu.Unlock()
-	w := &c.window
-	for !w.hasRoom(size, c.opts.MaxInFlight) {
-		if err := c.await(ctx, &w.moved); err != nil {
-			return err
-		}
-		if c.err != nil {
-			return c.err
-		}
+	if err := c.awaitRoom(ctx, size); err != nil {
+		return err
 	}
+	w := &c.window
 	w.add(appendPublish(w.buffer(size), w.next(), channel, payload, members), p)
 
 	switch conn := c.conn; {
@@ -158,6 +163,16 @@ func (c *Client) publish(ctx context.Context, p *Pending, channel string, payloa
 		conn.wakeWriter()
 	}
 	return nil
+}
+
+// awaitRoom waits until the window can take a frame. The caller holds mu.
+func (c *Client) awaitRoom(ctx context.Context, size int) error {
+	for c.err == nil && !c.window.hasRoom(size, c.opts.MaxInFlight) {
+		if err := c.await(ctx, &c.window.moved); err != nil {
+			return err
+		}
+	}
+	return c.err
 }
 
 // appendPublish encodes a frame into the empty slice dst. The number serves as both id and producer_seq.
@@ -171,9 +186,8 @@ func appendPublish(dst []byte, number uint64, channel string, payload Payload, m
 	return dst
 }
 
-// metadataMembers encodes the options as members of a JSON object, each with a comma before it.
-func metadataMembers(opts []PublishOption) (members []byte, err error) {
-	var all PublishOption
+// combine merges options. Of two of a kind, the later wins.
+func combine(opts []PublishOption) (all PublishOption) {
 	for _, opt := range opts {
 		if opt.key != "" {
 			all.key = opt.key
@@ -181,26 +195,34 @@ func metadataMembers(opts []PublishOption) (members []byte, err error) {
 		if len(opt.metadata) > 0 {
 			all.metadata = opt.metadata
 		}
-	}
-	if all.key != "" {
-		if !utf8.ValidString(all.key) {
-			return nil, badRequest("the idempotency key is not valid UTF-8")
+		if opt.expectedSeq != nil {
+			all.expectedSeq = opt.expectedSeq
 		}
-		members = mtw.AppendString(append(members, `,"idempotency_key":`...), all.key)
 	}
-	if all.metadata == nil {
+	return all
+}
+
+// members encodes the options as members of a JSON object, each with a comma before it.
+func (o PublishOption) members() (members []byte, err error) {
+	if o.key != "" {
+		if !utf8.ValidString(o.key) {
+			return nil, errBadKey()
+		}
+		members = mtw.AppendString(append(members, `,"idempotency_key":`...), o.key)
+	}
+	if o.expectedSeq != nil {
+		members = strconv.AppendUint(append(members, `,"expected_seq":`...), *o.expectedSeq, 10)
+	}
+	if o.metadata == nil {
 		return members, nil
 	}
-	if err := mtw.ValidateJSON(all.metadata); err != nil {
-		return nil, badRequest("metadata: %v", err)
-	}
-	object := bytes.TrimSpace(all.metadata)
-	if object[0] != '{' {
-		return nil, badRequest("metadata must be a JSON object")
+	object, err := checkMetadata(o.metadata)
+	if err != nil {
+		return nil, err
 	}
 	for key := range mtw.Members(object) {
-		if string(key) == "producer_seq" || string(key) == "idempotency_key" && all.key != "" {
-			return nil, badRequest("metadata cannot have the key %q, which the client sets", key)
+		if string(key) == "producer_seq" || string(key) == "idempotency_key" && o.key != "" || string(key) == "expected_seq" && o.expectedSeq != nil {
+			return nil, errOwnKey(key)
 		}
 	}
 	if inner := bytes.TrimSpace(object[1 : len(object)-1]); len(inner) > 0 {
@@ -209,10 +231,30 @@ func metadataMembers(opts []PublishOption) (members []byte, err error) {
 	return members, nil
 }
 
+// checkMetadata returns a JSON object without the white space around it, or nil if there is no metadata.
+func checkMetadata(metadata []byte) (object []byte, err error) {
+	if len(metadata) == 0 {
+		return nil, nil
+	}
+	if err := mtw.ValidateJSON(metadata); err != nil {
+		return nil, badRequest("metadata: %v", err)
+	}
+	if object = bytes.TrimSpace(metadata); object[0] != '{' {
+		return nil, badRequest("metadata must be a JSON object")
+	}
+	return object, nil
+}
+
+func errBadKey() error { return badRequest("the idempotency key is not valid UTF-8") }
+
+func errOwnKey(key []byte) error {
+	return badRequest("metadata cannot have the key %q, which the client sets", key)
+}
+
 func decodeReceipt(data []byte) (r Receipt, err error) {
 	for key, value := range mtw.Members(data) {
 		switch string(key) {
-		case "id":
+		case "id", "run":
 			r.ID, err = mtw.String(value)
 		case "seq":
 			r.Seq, err = mtw.Uint(value)

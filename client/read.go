@@ -3,9 +3,6 @@ package client
 import (
 	"context"
 	"encoding/json"
-	"fmt"
-	"io"
-	"net/http"
 	"net/url"
 	"strconv"
 	"time"
@@ -13,15 +10,14 @@ import (
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
-// maxResponse is well above any page: those end at about 8 MiB plus one message.
-const maxResponse = 64 << 20
-
 // HistoryOptions chooses a page. With no position it is the newest page. Set at most one of After, Since and FromStart.
 type HistoryOptions struct {
 	After, Before string // message IDs or cursors, both exclusive
 	Since         time.Time
 	FromStart     bool
 	Limit         int // 1 to 1000; 0 is the server's default
+	// Changes adds the edits and deletions themselves. Either way, messages are shown as they now stand.
+	Changes bool
 }
 
 // Page is a run of a channel's messages, oldest first.
@@ -55,17 +51,11 @@ func (c *Client) History(ctx context.Context, channel string, opts HistoryOption
 	if err := c.get(ctx, channelPath(channel, "messages"), query, &body); err != nil {
 		return Page{}, err
 	}
-	page := Page{Messages: make([]Message, len(body.Messages)), HasMore: body.HasMore, Gap: body.Gap}
-	var e mtw.Envelope
-	for i, raw := range body.Messages {
-		if err = mtw.Decode(raw, &e); err == nil {
-			err = decodeMessage(&page.Messages[i], &e, raw)
-		}
-		if err != nil {
-			return Page{}, unreadable(err)
-		}
+	messages, err := decodeMessages(body.Messages...)
+	if err != nil {
+		return Page{}, err
 	}
-	return page, nil
+	return Page{Messages: messages, HasMore: body.HasMore, Gap: body.Gap}, nil
 }
 
 func (opts HistoryOptions) query() (url.Values, error) {
@@ -74,6 +64,9 @@ func (opts HistoryOptions) query() (url.Values, error) {
 	}
 	query := pageQuery(opts.After, opts.Limit)
 	setIfGiven(query, "before", opts.Before)
+	if opts.Changes {
+		query.Set("changes", "true")
+	}
 	if since, ok := startTime(opts.Since, opts.FromStart); ok {
 		query.Set("since", strconv.FormatInt(since, 10))
 	}
@@ -128,7 +121,7 @@ func (c *Client) Members(ctx context.Context, channel string) ([]Member, error) 
 	var body struct {
 		Members []Member `json:"members"`
 	}
-	if err := c.get(ctx, channelPath(channel, "presence"), url.Values{}, &body); err != nil {
+	if err := c.get(ctx, channelPath(channel, "presence"), nil, &body); err != nil {
 		return nil, err
 	}
 	return body.Members, nil
@@ -172,7 +165,7 @@ type LogRecord struct {
 
 // Log returns one page of the audit log. It is for admins.
 func (c *Client) Log(ctx context.Context, opts LogOptions) (LogPage, error) {
-	query, err := HistoryOptions{opts.After, opts.Before, opts.Since, opts.FromStart, opts.Limit}.query()
+	query, err := HistoryOptions{After: opts.After, Before: opts.Before, Since: opts.Since, FromStart: opts.FromStart, Limit: opts.Limit}.query()
 	if err != nil {
 		return LogPage{}, err
 	}
@@ -199,7 +192,7 @@ func (c *Client) Log(ctx context.Context, opts LogOptions) (LogPage, error) {
 }
 
 func channelPath(channel, leaf string) string {
-	return "/v1/channels/" + url.PathEscape(channel) + "/" + leaf
+	return "/v1/channels/" + segment(channel) + "/" + leaf
 }
 
 func pageQuery(after string, limit int) url.Values {
@@ -209,35 +202,4 @@ func pageQuery(after string, limit int) url.Values {
 		query.Set("limit", strconv.Itoa(limit))
 	}
 	return query
-}
-
-// get makes one attempt at a request, and decodes its answer into result.
-func (c *Client) get(ctx context.Context, path string, query url.Values, result any) error {
-	c.mu.Lock()
-	err := c.err
-	c.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, c.url(path, query), nil)
-	if err != nil {
-		return err
-	}
-	request.Header = c.header()
-	response, err := c.opts.HTTPClient.Do(request)
-	if err != nil {
-		return fmt.Errorf("ask %s: %w", c.base.Host, describe(err))
-	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return responseError(response)
-	}
-	body, err := io.ReadAll(http.MaxBytesReader(nil, response.Body, maxResponse))
-	if err == nil {
-		err = json.Unmarshal(body, result)
-	}
-	if err != nil {
-		return unreadable(err)
-	}
-	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net/http"
 	"strconv"
+	"strings"
 
 	"github.com/annal-project/annal/protocol/mtw"
 )
@@ -67,7 +68,8 @@ func (r *receiver) readEnvelope(body []byte) error {
 		return unreadable(err)
 	}
 	switch {
-	case e.Type == mtw.TypePublish, e.Type == mtw.TypeEvent, e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "":
+	case e.Type == mtw.TypePublish, e.Type == mtw.TypeEvent, e.Type == mtw.TypeAck && e.RefID == "" && e.Channel != "",
+		strings.HasPrefix(e.Channel, runPrefix) && isRunRecord(e):
 		if err := decodeMessage(&m, e, raw); err != nil {
 			return unreadable(err)
 		}
@@ -86,6 +88,9 @@ func (r *receiver) readEnvelope(body []byte) error {
 	r.handOver()
 	return r.readAnswer(e)
 }
+
+// isRunRecord tells a stored response or error from the server's answer to this client.
+func isRunRecord(e *mtw.Envelope) bool { return member(e.Metadata, "seq") != nil }
 
 func publishNumber(id string) (number uint64, ok bool) {
 	number, err := strconv.ParseUint(id, idBase, 64)
@@ -109,27 +114,33 @@ func (r *receiver) add(subscription string, m *Message) {
 
 // readAnswer deals with everything but messages and receipts. An error from it ends the connection.
 func (r *receiver) readAnswer(e *mtw.Envelope) error {
+	c := r.conn.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	var refusal error
 	if e.Type == mtw.TypeError {
 		decoded := decodeError(e)
-		// The first leaves an outcome unknown, and the second could be about anything. Sending it all again is safe.
-		if decoded.Code == http.StatusServiceUnavailable || e.RefID == "" && e.Channel == "" {
+		switch {
+		case e.RefID != "" && e.RefID == r.conn.renewal: // the old token still applies
+		case hasReason(decoded, reasonExpired, reasonRevoked):
+			return refusedError{decoded}
+		// The second leaves an outcome unknown, and the third could be about anything. Sending it all again is safe.
+		case decoded.Reason == reasonKicked, decoded.Code == http.StatusServiceUnavailable, e.RefID == "" && e.Channel == "":
 			return decoded
 		}
 		refusal = decoded
 	}
 
-	c := r.conn.client
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	if handle := r.conn.requests[e.RefID]; handle != nil {
 		delete(r.conn.requests, e.RefID)
 		handle(e, refusal)
+	} else if number, ok := publishNumber(e.RefID); ok {
+		if c.window.settle(number, Receipt{}, e.Payload.Data, refusal); refusal == nil {
+			c.cause = nil
+		}
+		c.window.moved.fire()
 	} else if refusal == nil {
 		return nil
-	} else if number, ok := publishNumber(e.RefID); ok {
-		c.window.settle(number, Receipt{}, refusal)
-		c.window.moved.fire()
 	} else if s := c.subs[subscriptionName(e)]; s != nil && s.live && (e.RefID == "" || e.RefID == s.request) {
 		s.unsubscribe()
 		s.end(refusal)
@@ -146,7 +157,7 @@ func (r *receiver) handOver() {
 	c.mu.Lock()
 	if len(r.receipts) > 0 {
 		for _, answer := range r.receipts {
-			c.window.settle(answer.number, answer.receipt, nil)
+			c.window.settle(answer.number, answer.receipt, nil, nil)
 		}
 		c.window.moved.fire()
 		c.cause, r.conn.stored = nil, true

@@ -44,7 +44,7 @@ func (c *Client) lockStarted(ctx context.Context) error {
 func (c *Client) start(ctx context.Context) error {
 	c.dialling = true
 	c.mu.Unlock()
-	ws, err := c.connect(ctx)
+	conn, err := c.connect(ctx)
 	c.mu.Lock()
 	c.dialling = false
 	c.changed.fire()
@@ -52,7 +52,7 @@ func (c *Client) start(ctx context.Context) error {
 		return err
 	}
 	c.started = true
-	go c.stayConnected(c.attach(ws))
+	go c.stayConnected(c.attach(conn))
 	return nil
 }
 
@@ -62,7 +62,7 @@ func (c *Client) stayConnected(conn *connection) {
 	for conn != nil {
 		c.opts.OnState(true, nil)
 		began := time.Now()
-		cause := conn.serve()
+		cause := c.unlessRenewable(conn.serve(), reasonExpired, reasonRevoked)
 		// Connecting proves little: a server whose disk has failed accepts every connection and no publish.
 		if conn.stored || time.Since(began) > c.opts.MaxBackoff {
 			backoff = c.opts.MinBackoff
@@ -73,12 +73,12 @@ func (c *Client) stayConnected(conn *connection) {
 			case <-c.lifetime.Done():
 				return
 			}
-			var ws *wsio.Conn
-			if ws, cause = c.connect(c.lifetime); cause == nil {
+			if conn, cause = c.connect(c.lifetime); cause == nil {
 				c.mu.Lock()
-				conn = c.attach(ws)
+				conn = c.attach(conn)
 				c.mu.Unlock()
 			}
+			cause = c.unlessRenewable(cause, reasonExpired) // the source may hold on to a token for a moment too long
 		}
 	}
 }
@@ -101,12 +101,12 @@ func (c *Client) lost(cause error) (retry bool) {
 }
 
 // attach puts a new socket to use, or closes it and returns nil if the client has ended. The caller holds mu.
-func (c *Client) attach(ws *wsio.Conn) *connection {
+func (c *Client) attach(conn *connection) *connection {
 	if c.err != nil {
-		ws.Abort()
+		conn.ws.Abort()
 		return nil
 	}
-	c.conn = newConnection(c, ws)
+	c.conn = conn
 	if c.window.slots.len == 0 {
 		c.cause = nil
 	}
@@ -122,12 +122,16 @@ func (c *Client) attach(ws *wsio.Conn) *connection {
 }
 
 // connect opens a socket and introduces the client.
-func (c *Client) connect(ctx context.Context) (*wsio.Conn, error) {
+func (c *Client) connect(ctx context.Context) (*connection, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	defer context.AfterFunc(c.lifetime, cancel)()
 
-	options := &websocket.DialOptions{HTTPClient: c.opts.HTTPClient, HTTPHeader: c.header()}
+	token, err := c.freshToken(ctx)
+	if err != nil {
+		return nil, err
+	}
+	options := &websocket.DialOptions{HTTPClient: c.opts.HTTPClient, HTTPHeader: bearer(token)}
 	ws, response, err := wsio.Dial(ctx, c.url("/ws", url.Values{"batch": {"1"}}), options, writeTimeout)
 	switch {
 	case err == nil:
@@ -136,7 +140,7 @@ func (c *Client) connect(ctx context.Context) (*wsio.Conn, error) {
 			err = fmt.Errorf("no answer to connect: %w", ctx.Err())
 		}
 		if err == nil {
-			return ws, nil
+			return newConnection(c, ws, token), nil
 		}
 		_ = ws.CloseNow()
 	case response != nil && response.StatusCode >= http.StatusBadRequest:

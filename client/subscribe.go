@@ -59,12 +59,10 @@ func (c *Client) Subscribe(ctx context.Context, channelOrPattern string, opts Su
 		return nil, err
 	}
 	defer c.mu.Unlock()
-	if c.subs[channelOrPattern] != nil {
-		return nil, badRequest("this client is already subscribed to %q", channelOrPattern)
+	s, err := c.addSubscription(channelOrPattern, opts)
+	if err != nil {
+		return nil, err
 	}
-	s := &Subscription{client: c, name: channelOrPattern, opts: opts}
-	c.subs[s.name] = s
-	s.subscribe()
 	for !s.opened {
 		if s.err != nil {
 			return nil, s.err
@@ -75,6 +73,20 @@ func (c *Client) Subscribe(ctx context.Context, channelOrPattern string, opts Su
 			return nil, err
 		}
 	}
+	return s, nil
+}
+
+// addSubscription does not wait for the server's answer. The caller holds mu.
+func (c *Client) addSubscription(name string, opts SubscribeOptions) (*Subscription, error) {
+	if c.err != nil {
+		return nil, c.err
+	}
+	if c.subs[name] != nil {
+		return nil, badRequest("this client is already subscribed to %q", name)
+	}
+	s := &Subscription{client: c, name: name, opts: opts}
+	c.subs[name] = s
+	s.subscribe()
 	return s, nil
 }
 

@@ -7,7 +7,8 @@ const (
 )
 
 // A window holds the frames of the publishes from the oldest unanswered one to the newest, in order, so that they can be
-// sent again. Publishes are numbered from 1. Client.mu guards it.
+// sent again. Whatever else is safe to repeat and must keep its order travels as a publish does: edits, tasks, a worker's
+// outputs. Publishes are numbered from 1. Client.mu guards it.
 type window struct {
 	slots  queue[slot]
 	oldest uint64 // the number of the first slot
@@ -53,7 +54,7 @@ func (w *window) add(frame []byte, p *Pending) {
 }
 
 // settle gives a publish its outcome, unless it has one. The caller fires moved.
-func (w *window) settle(number uint64, receipt Receipt, err error) {
+func (w *window) settle(number uint64, receipt Receipt, response []byte, err error) {
 	if number < w.oldest || number >= w.next() || w.slot(number).pending == nil {
 		return
 	}
@@ -61,7 +62,7 @@ func (w *window) settle(number uint64, receipt Receipt, err error) {
 	if err != nil && s.pending.async && w.refused == nil {
 		w.refused = err
 	}
-	s.pending.settle(receipt, err)
+	s.pending.settle(receipt, response, err)
 	w.bytes -= len(s.frame)
 	if cap(s.frame) <= maxReusedFrame {
 		w.spare = append(w.spare, s.frame)
@@ -75,7 +76,7 @@ func (w *window) settle(number uint64, receipt Receipt, err error) {
 
 func (w *window) failAll(err error) {
 	for w.slots.len > 0 {
-		w.settle(w.oldest, Receipt{}, err)
+		w.settle(w.oldest, Receipt{}, nil, err)
 	}
 	w.moved.fire()
 }
