@@ -16,6 +16,9 @@ import (
 // Message is a stored message. It is shared between readers: do not change it.
 type Message = replay.Message
 
+// Buffer is memory for [Subscription.Poll] to reuse; see [replay.Buffer].
+type Buffer = replay.Buffer
+
 // The events of a [Notice].
 const (
 	EventGap           = "gap"
@@ -148,10 +151,10 @@ func (sub *Subscription) Members() int {
 	return sub.session.broker.presence.count(sub.Name())
 }
 
-// Poll takes a bounded step without waiting, using the space of buffer. The first
+// Poll takes a bounded step without waiting. buffer may be nil. The first
 // poll needs no wake-up; if there is more to come, it calls Wake itself.
 // After an error, a subscription that has not ended must not be polled again.
-func (sub *Subscription) Poll(buffer []*Message) (d Delivery, err error) {
+func (sub *Subscription) Poll(buffer *Buffer) (d Delivery, err error) {
 	sub.alarm.reset()
 	if sub.Ended() {
 		return d, sub.refusal

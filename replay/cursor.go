@@ -58,12 +58,12 @@ func (c *Cursor) After() ulid.ULID { return c.after }
 // Close stops the waking. Any goroutine may call it.
 func (c *Cursor) Close() { c.reader.hub.remove(c) }
 
-// Next moves the cursor on. It uses the space of buffer for the messages.
-func (c *Cursor) Next(buffer []*Message) (step Step, err error) {
+// Next moves the cursor on. buffer may be nil.
+func (c *Cursor) Next(buffer *Buffer) (step Step, err error) {
 	if c.pattern != nil {
-		step, err = c.nextOfPattern(buffer[:0])
+		step, err = c.nextOfPattern(buffer)
 	} else {
-		step, err = c.nextOfChannel(buffer[:0])
+		step, err = c.nextOfChannel(buffer)
 	}
 	if n := len(step.Messages); n > 0 && err == nil {
 		c.after = step.Messages[n-1].ID
@@ -74,7 +74,7 @@ func (c *Cursor) Next(buffer []*Message) (step Step, err error) {
 	return step, err
 }
 
-func (c *Cursor) nextOfChannel(buffer []*Message) (Step, error) {
+func (c *Cursor) nextOfChannel(buffer *Buffer) (Step, error) {
 	position := wal.Position(c.after)
 	state, positions, err := c.reader.store.After(c.name, position, stepMessages)
 	if err != nil {
@@ -98,8 +98,8 @@ func (c *Cursor) nextOfChannel(buffer []*Message) (Step, error) {
 
 // loadChannel loads positions that the index gave for a channel. It reports
 // whether retention overtook it, in which case the index must be asked again.
-func (r *Reader) loadChannel(dst []*Message, name string, state store.Channel, positions []uint64, maxBytes int) (messages []*Message, overtaken bool, err error) {
-	if messages, err = r.load(dst, positions, maxBytes); err != nil {
+func (r *Reader) loadChannel(buffer *Buffer, name string, state store.Channel, positions []uint64, maxBytes int) (messages []*Message, overtaken bool, err error) {
+	if messages, err = r.load(buffer, positions, maxBytes); err != nil {
 		return nil, false, err
 	}
 	for _, m := range messages {

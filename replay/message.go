@@ -48,8 +48,14 @@ type Message struct {
 	envelope *atomic.Pointer[[]byte]
 }
 
-func newMessage(r *wal.Record) Message {
-	return Message{Record: *r, Content: ParseContent(r.Body), Deleted: r.Form == wal.Erased}
+func newMessage(r *wal.Record) (m Message) {
+	m.fill(r)
+	return m
+}
+
+// fill makes a zero Message the record's.
+func (m *Message) fill(r *wal.Record) {
+	m.Record, m.Content, m.Deleted = *r, ParseContent(r.Body), r.Form == wal.Erased
 }
 
 // AppendEnvelope appends the message as subscribers get it.

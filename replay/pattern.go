@@ -27,7 +27,7 @@ type patternScan struct {
 	walkedTo                   string
 }
 
-func (c *Cursor) nextOfPattern(buffer []*Message) (Step, error) {
+func (c *Cursor) nextOfPattern(buffer *Buffer) (Step, error) {
 	p, index := c.pattern, c.reader.store
 	if next := p.nextMatch.Swap(0); p.caughtUp {
 		if next == 0 {

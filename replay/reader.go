@@ -3,6 +3,7 @@ package replay
 import (
 	"errors"
 	"runtime"
+	"slices"
 
 	"github.com/oklog/ulid/v2"
 
@@ -85,27 +86,30 @@ func (r *Reader) Lag() (cursors int, worst uint64) {
 	return cursors, worst
 }
 
-// load appends the records at the given positions, stopping once they come to
-// maxBytes. It always takes at least one.
-func (r *Reader) load(dst []*Message, positions []uint64, maxBytes int) ([]*Message, error) {
+// load returns the records at the given positions, stopping once they come to maxBytes.
+// It always takes at least one. b may be nil.
+func (r *Reader) load(b *Buffer, positions []uint64, maxBytes int) ([]*Message, error) {
+	b = b.ready(len(positions))
 	for len(positions) > 0 && maxBytes > 0 {
 		m := r.tail.get(positions[0])
 		if m == nil {
 			break
 		}
-		dst, positions, maxBytes = append(dst, m), positions[1:], maxBytes-m.Size()
+		b.messages, positions, maxBytes = append(b.messages, m), positions[1:], maxBytes-m.Size()
 	}
 	if len(positions) == 0 || maxBytes <= 0 {
-		return dst, nil
+		return b.messages, nil
 	}
 	defer r.spend()()
-	slab := make([]Message, 0, len(positions))
-	err := r.log.Read(positions, func(record *wal.Record) bool {
-		slab = append(slab, newMessage(record))
-		dst, maxBytes = append(dst, &slab[len(slab)-1]), maxBytes-record.Size()
+	b.slab = slices.Grow(b.slab, len(positions))
+	err := r.log.ReadInto(b.data, positions, func(record *wal.Record) bool {
+		b.slab = b.slab[:len(b.slab)+1]
+		m := &b.slab[len(b.slab)-1]
+		m.fill(record)
+		b.messages, maxBytes = append(b.messages, m), maxBytes-record.Size()
 		return maxBytes > 0
 	})
-	return dst, err
+	return b.messages, err
 }
 
 // Holds fails with [ErrForeignCursor] unless id is a cursor that readers could have been given.

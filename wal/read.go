@@ -30,13 +30,19 @@ func (l *Log) First() uint64 {
 // false. A position that retention has removed gives an [Expired] record. visit
 // may copy the record but not keep the pointer, and must not call the log.
 func (l *Log) Read(positions []uint64, visit func(*Record) bool) error {
+	return l.ReadInto(nil, positions, visit)
+}
+
+// ReadInto is [Log.Read] into the capacity of space, as far as that goes. The records are
+// valid until space is used again.
+func (l *Log) ReadInto(space []byte, positions []uint64, visit func(*Record) bool) error {
 	last := l.Head().Position()
 	for _, position := range positions {
 		if position == 0 || position > last {
 			return fmt.Errorf("position %d is not in the log, which ends at %d", position, last)
 		}
 	}
-	rd := reader{visit: visit}
+	rd := reader{visit: visit, space: space[:cap(space)]}
 	for len(positions) > 0 && !rd.stopped {
 		n, err := l.readSome(positions, &rd)
 		if errors.Is(err, errSegmentRemoved) {
@@ -55,6 +61,15 @@ type reader struct {
 	stopped bool
 	record  Record
 	table   []uint32
+	space   []byte
+}
+
+func (rd *reader) take(size int) (data []byte) {
+	if size > len(rd.space) {
+		return make([]byte, size)
+	}
+	data, rd.space = rd.space[:size:size], rd.space[size:]
+	return data
 }
 
 // readSome reads the leading positions that lie close together in one segment.
@@ -74,7 +89,8 @@ func (l *Log) readSome(positions []uint64, rd *reader) (int, error) {
 		return 0, err
 	}
 	defer s.mu.RUnlock()
-	table, err := s.locate(base, int(positions[n-1]-base)+1, rd.table[:0])
+	span := int(positions[n-1]-base) + 1
+	table, err := s.locate(base, span, slices.Grow(rd.table[:0], span+1))
 	if err != nil {
 		return 0, err
 	}
@@ -88,7 +104,7 @@ func (l *Log) readSome(positions []uint64, rd *reader) (int, error) {
 			}
 			to = table[next+1]
 		}
-		data := make([]byte, to-from)
+		data := rd.take(int(to - from))
 		if err := s.readAt(data, int64(from)); err != nil {
 			return 0, err
 		}

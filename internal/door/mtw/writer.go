@@ -26,7 +26,7 @@ const (
 // scratch is borrowed for one turn of the writer, so an idle connection has none.
 type scratch struct {
 	buffer   []byte
-	messages [256]*broker.Message
+	messages broker.Buffer
 }
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
@@ -94,6 +94,7 @@ func (w *writer) turn(replies []reply, ready []*broker.Subscription) {
 	if cap(w.buffer) > 4*batchSize {
 		w.buffer = nil
 	}
+	w.messages.Reset()
 	scratches.Put(w.scratch)
 	w.scratch = nil
 }
@@ -183,7 +184,7 @@ func (w *writer) deliver(sub *broker.Subscription) {
 	if c.closing.Load() != nil {
 		return
 	}
-	d, err := sub.Poll(w.messages[:0])
+	d, err := sub.Poll(&w.messages)
 	taskID, follows := sub.Task()
 	if err != nil {
 		w.proof.delivered(sub)
@@ -215,6 +216,5 @@ func (w *writer) deliver(sub *broker.Subscription) {
 		}
 		w.end(start)
 	}
-	clear(w.messages[:])
 	w.proof.delivered(sub)
 }
