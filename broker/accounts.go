@@ -24,6 +24,7 @@ type PrincipalLimits struct {
 
 // account is what a principal's sessions share.
 type account struct {
+	erasureRate             *rate.Limiter
 	rate                    *rate.Limiter
 	subscriptions, erasures atomic.Int64
 	// Guarded by accounts.mu.
@@ -44,7 +45,7 @@ func (a *accounts) acquire(id string) *account {
 	defer a.mu.Unlock()
 	acct := a.byID[id]
 	if acct == nil {
-		acct = &account{rate: rate.NewLimiter(rate.Limit(a.limits.Rate), a.limits.Burst)}
+		acct = &account{rate: rate.NewLimiter(rate.Limit(a.limits.Rate), a.limits.Burst), erasureRate: rate.NewLimiter(rate.Every(erasureInterval), erasureBurst)}
 		a.byID[id] = acct
 	}
 	acct.users++
@@ -98,7 +99,8 @@ func (a *accounts) dropIdle() {
 	defer a.mu.Unlock()
 	now := time.Now()
 	maps.DeleteFunc(a.byID, func(_ string, acct *account) bool {
-		return acct.users == 0 && acct.erasures.Load() == 0 && acct.rate.TokensAt(now) >= float64(a.limits.Burst)
+		return acct.users == 0 && acct.erasures.Load() == 0 && acct.erasureRate.TokensAt(now) >= erasureBurst &&
+			acct.rate.TokensAt(now) >= float64(a.limits.Burst)
 	})
 }
 

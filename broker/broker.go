@@ -90,9 +90,12 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	if err := b.calls.load(); err != nil {
 		return nil, errors.Join(fmt.Errorf("load the open runs: %w", err), b.Close())
 	}
-	// Nothing is served until what was being erased is gone.
-	if err := b.maintainer.finishErasures(ctx); err != nil {
-		return nil, errors.Join(fmt.Errorf("finish an erasure: %w", err), b.Close())
+	// What was being erased goes before anything is served. But a disk too full for that
+	// must not stop the reads, nor the retention that would make room.
+	if err := b.maintainer.finishErasures(ctx); ctx.Err() != nil {
+		return nil, errors.Join(ctx.Err(), b.Close())
+	} else if err != nil {
+		b.logger.Error("could not finish an erasure; every sweep will try again", "error", err)
 	}
 	b.workers.Go(b.maintainInBackground)
 	b.workers.Go(b.poster.loop)

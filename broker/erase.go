@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/oklog/ulid/v2"
 
@@ -31,6 +32,9 @@ type Erased struct {
 }
 
 const (
+	// Each erasure rewrites a segment, and may start a new one.
+	erasureBurst    = 100
+	erasureInterval = 10 * time.Second
 	// maxErasures bounds those that one principal has waiting.
 	maxErasures = 64
 	// messagesPerReport bounds the list in one record of an erasure's progress.
@@ -47,6 +51,9 @@ func (s *Session) Erase(ctx context.Context, what Erasure) (Erased, error) {
 // EraseAsync is Erase without the wait for the rewriting. done is called exactly once.
 func (s *Session) EraseAsync(what Erasure, done func(Erased, error)) {
 	err := s.checkErasure(what)
+	if err == nil && !s.principal.Load().Admin && !s.account.erasureRate.Allow() {
+		err = Limit.Errorf("after %d erasures, a principal may order one every %v", erasureBurst, erasureInterval)
+	}
 	if err == nil && s.account.erasures.Add(1) > maxErasures {
 		s.account.erasures.Add(-1)
 		err = Limit.Errorf("a principal may have %d erasures under way", maxErasures)

@@ -89,6 +89,7 @@ func (m *maintainer) fate(r *wal.Record, e *examination, now time.Time) (wal.For
 	pins, deletes, err := m.index.Pins(r)
 	e.pins = append(e.pins, pins...)
 	for _, pin := range pins {
+		e.needed = e.needed || pin.Table == store.Erasures // the order itself is needed to finish it
 		e.recheck = min(e.recheck, cmp.Or(pin.Expires, math.MaxUint64))
 	}
 	switch {

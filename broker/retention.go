@@ -39,16 +39,15 @@ func (s *Session) Sweep(ctx context.Context) error {
 }
 
 func (m *maintainer) sweep(ctx context.Context, thorough bool) error {
-	if err := m.finishErasures(ctx); err != nil {
-		return err
+	unfinished := m.finishErasures(ctx) // it may be waiting for the room that the rest frees
+	err := m.trimChannels(ctx)
+	if err == nil {
+		err = m.dropOldRuns(ctx)
 	}
-	if err := m.trimChannels(ctx); err != nil {
-		return err
+	if err == nil {
+		err = m.compact(ctx, thorough)
 	}
-	if err := m.dropOldRuns(ctx); err != nil {
-		return err
-	}
-	return m.compact(ctx, thorough)
+	return errors.Join(unfinished, err)
 }
 
 func (m *maintainer) trimChannels(ctx context.Context) error {

@@ -14,7 +14,7 @@ import (
 func ReadHeads(path string) (asOf ulid.ULID, channels map[string]Channel, err error) {
 	var db *bbolt.DB
 	err = guard(func() (err error) {
-		if db, err = bbolt.Open(path, 0o600, &bbolt.Options{ReadOnly: true, Timeout: time.Second}); err != nil {
+		if db, err = bbolt.Open(path, 0o600, &bbolt.Options{ReadOnly: true, PreLoadFreelist: true, Timeout: time.Second}); err != nil {
 			return err
 		}
 		return db.View(func(tx *bbolt.Tx) error {
