@@ -59,6 +59,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		logCommand(), verifyCommand(), benchCommand(), versionCommand())
 	root.AddCommand(slices.Concat(accessCommands(), chatCommands(), dataCommands(), runCommands())...)
 
+	groupCommands(root)
 	refuseUnknownTopics(root)
 
 	// Whatever fails before a command starts is a fault in the command line.

@@ -9,6 +9,8 @@ import (
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
+const changesUsage = "Add the edits and deletions themselves"
+
 func historyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "history CHANNEL",
@@ -18,6 +20,7 @@ func historyCommand() *cobra.Command {
 		Args: arguments("CHANNEL"),
 	}
 	p := addPager(cmd)
+	changes := cmd.Flags().Bool("changes", false, changesUsage)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		channel := args[0]
 		if mtw.ValidatePattern(channel) == nil && mtw.IsPattern(channel) {
@@ -27,14 +30,15 @@ func historyCommand() *cobra.Command {
 			return usageError{err}
 		}
 		return p.remote.use(func(c *client.Client) error {
-			return p.print("messages", historyPages(p, c, channel))
+			return p.print("messages", historyPages(p, c, channel, *changes))
 		})
 	}
 	return cmd
 }
 
-func historyPages(p *pager, c *client.Client, channel string) fetchPage {
+func historyPages(p *pager, c *client.Client, channel string, changes bool) fetchPage {
 	return func(ctx context.Context, options client.HistoryOptions) (page, error) {
+		options.Changes = changes
 		got, err := c.History(ctx, channel, options)
 		result := page{size: len(got.Messages), more: got.HasMore}
 		if result.size > 0 {

@@ -3,12 +3,14 @@ package cli
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
-	"time"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/annal-project/annal/client"
+	"github.com/annal-project/annal/protocol/mtw"
 )
 
 func logCommand() *cobra.Command {
@@ -61,5 +63,13 @@ func (o *output) record(r client.LogRecord) error {
 		content = "(erased)"
 	}
 	origin := fmt.Sprintf("%-11s %-4s %s", r.Kind, cmp.Or(r.Door, "-"), cmp.Or(r.Principal, "-"))
-	return o.line(formatTime(time.UnixMilli(r.Timestamp)), r.ID, origin, place, content)
+	var record struct{ Args json.RawMessage }
+	if err := json.Unmarshal(r.Raw, &record); err != nil {
+		return err
+	}
+	var args []string
+	for key, value := range mtw.Members(record.Args) {
+		args = append(args, fmt.Sprintf("%s=%s", key, value))
+	}
+	return o.line(formatMillis(r.Timestamp), r.ID, origin, place, strings.Join(args, " "), content)
 }

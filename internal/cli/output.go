@@ -33,10 +33,19 @@ func addOutput(cmd *cobra.Command) *output {
 	out := new(output)
 	cmd.Flags().BoolVar(&out.json, "json", false, "Print JSON, one object per line")
 	cmd.PreRun = func(cmd *cobra.Command, _ []string) {
-		out.Writer = bufio.NewWriterSize(cmd.OutOrStdout(), 64<<10)
-		out.terminal = isTerminal(cmd.OutOrStdout())
+		out.open(cmd.OutOrStdout())
 	}
 	return out
+}
+
+func newOutput(w io.Writer) *output {
+	out := new(output)
+	out.open(w)
+	return out
+}
+
+func (o *output) open(w io.Writer) {
+	o.Writer, o.terminal = bufio.NewWriterSize(w, 64<<10), isTerminal(w)
 }
 
 func (o *output) flush() error {
@@ -54,6 +63,14 @@ func (o *output) result(value any, text string) error {
 		return err
 	}
 	return o.flush()
+}
+
+// item prints one line of a result, in whichever form was asked for.
+func (o *output) item(value any, text string) error {
+	if o.json {
+		return o.value(value)
+	}
+	return o.line(text)
 }
 
 func (o *output) value(value any) error {
@@ -99,19 +116,10 @@ func (o *output) line(words ...string) error {
 	return err
 }
 
-func (o *output) message(m client.Message, withChannel bool) error {
-	if o.json {
-		return o.raw(m.Raw)
-	}
-	place := fmt.Sprintf("#%d", m.Seq)
-	if withChannel {
-		place = m.Channel + " " + place
-	}
-	return o.line(formatTime(m.Time), m.ID, place, m.Sender+":", formatPayload(m.Payload))
-}
-
 // formatTime gives a time that --since reads back.
 func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+func formatMillis(unixMilli int64) string { return formatTime(time.UnixMilli(unixMilli)) }
 
 func formatPayload(p client.Payload) string {
 	switch p.Kind {
@@ -124,6 +132,16 @@ func formatPayload(p client.Payload) string {
 		}
 	}
 	return string(p.Data)
+}
+
+// shorten cuts text to at most n characters and an ellipsis.
+func shorten(text string, n int) string {
+	for i := range text {
+		if n--; n < 0 {
+			return text[:i] + "…"
+		}
+	}
+	return text
 }
 
 func count(n int, noun string) string {
@@ -162,4 +180,18 @@ func (s *statusLine) show(format string, args ...any) {
 	fmt.Fprintf(s.w, "%-*s\r", s.width, text)
 }
 
-func (s *statusLine) clear() { s.show("") }
+func (s *statusLine) clear() {
+	if s.width > 0 {
+		s.show("")
+	}
+}
+
+// tell reports progress that is not counted in bytes. text is called only now and then.
+func (p *byteProgress) tell(text func() string) {
+	p.redraw.Do(func() {
+		if p.show("%s", text()); !isTerminal(p.cmd.ErrOrStderr()) && time.Since(p.noted) >= progressNoticeInterval {
+			p.noted = time.Now()
+			notef(p.cmd, "%s", text())
+		}
+	})
+}

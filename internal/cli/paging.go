@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,6 +15,8 @@ import (
 
 // maxPage is the most that the server returns for one request.
 const maxPage = 1000
+
+var errNoPosition = errors.New("the server has more to send but gave no position to go on from")
 
 // page is a run of messages or records, oldest first.
 type page struct {
@@ -65,6 +68,13 @@ func (p *pager) print(what string, fetch fetchPage) error {
 		notef(p.cmd, "no %s found", what)
 	case last.more:
 		notef(p.cmd, "stopped at the limit of %d; go on with %s %s, or use --all", p.limit, flag, last.next)
+	}
+	return nil
+}
+
+func checkRange(since, until time.Time) error {
+	if !since.IsZero() && !until.IsZero() && !since.Before(until) {
+		return usagef("--since (%s) must be before --until (%s)", formatTime(since), formatTime(until))
 	}
 	return nil
 }
@@ -124,7 +134,7 @@ func (p *pager) get(fetch fetchPage, options client.HistoryOptions) (page, error
 	defer cancel()
 	got, err := fetch(request, options)
 	if err == nil && got.more && got.next == "" {
-		err = errors.New("the server has more to send but gave no position to go on from")
+		err = errNoPosition
 	}
 	return got, err
 }

@@ -6,11 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"net/http"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"github.com/annal-project/annal/client"
+	"github.com/annal-project/annal/internal/transfer"
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
@@ -29,10 +30,11 @@ The exit code is 0 only if every message is on the server's disk.`,
 		Args: arguments("CHANNEL", "[TEXT]"),
 	}
 	p := &publisher{remote: addRemote(cmd), out: addOutput(cmd)}
-	var kind mtw.Kind
-	addFlag(cmd, &kind, parseKind, "kind", "text", "Payload `kind`: text, json or binary")
+	kind := addKind(cmd)
 	addFlag(cmd, &p.key, parseName, "key", "", "Idempotency `key`, which makes a rerun store nothing twice; line N gets KEY:N")
 	whole := cmd.Flags().Bool("whole", false, "Publish all of standard input as one message (implied by --kind binary)")
+	atomic := cmd.Flags().Bool("atomic", false, "Store all the lines or none, as one batch of up to 1,000")
+	addFlag(cmd, &p.expectedSeq, parseSeq, "expect-seq", "", "Store only if the channel's last `seq` is this, or 0 for a new channel (implies --atomic)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		p.channel = args[0]
 		if err := mtw.ValidateChannel(p.channel); err != nil {
@@ -41,18 +43,30 @@ The exit code is 0 only if every message is on the server's disk.`,
 		var inputs iter.Seq[input]
 		switch stdin := cmd.InOrStdin(); {
 		case len(args) == 2 && args[1] != "-":
-			inputs = argumentInput(args[1], kind)
-		case *whole || kind == mtw.KindBinary:
-			inputs = wholeInput(stdin, kind)
+			inputs = argumentInput(args[1], *kind)
+		case *whole || *kind == mtw.KindBinary:
+			inputs = wholeInput(stdin, *kind)
 		default:
-			inputs, p.byLine = lineInput(stdin, kind), true
+			inputs, p.byLine = lineInput(stdin, *kind), true
 		}
-		if len(args) == 1 && isTerminal(cmd.InOrStdin()) {
-			notef(cmd, "reading standard input; end with Ctrl-D")
+		if len(args) == 1 {
+			noteTyping(cmd, cmd.InOrStdin())
 		}
-		return p.remote.use(func(c *client.Client) error { return p.run(cmd.Context(), c, inputs) })
+		run := p.run
+		if p.byLine && (*atomic || p.expectedSeq != nil) {
+			run = p.runAtomic
+		}
+		return p.remote.use(func(c *client.Client) error { return run(cmd.Context(), c, inputs) })
 	}
 	return cmd
+}
+
+func parseSeq(text string) (*uint64, error) {
+	seq, err := strconv.ParseUint(text, 10, 64)
+	if err != nil {
+		return nil, errors.New("it must be a whole number, at least 0")
+	}
+	return &seq, nil
 }
 
 type publisher struct {
@@ -60,6 +74,7 @@ type publisher struct {
 	out          *output
 	channel, key string
 	byLine       bool
+	expectedSeq  *uint64
 
 	stored, duplicates, refused, unanswered int
 	lastLine                                int // the last one sent
@@ -94,7 +109,7 @@ func (p *publisher) run(ctx context.Context, c *client.Client, inputs iter.Seq[i
 		switch {
 		case err == nil:
 			err = p.report(s.line, receipt, len(queue) == 0)
-		case isRefusal(err):
+		case transfer.IsRefusal(err):
 			p.refused++
 		default:
 			p.unanswered++
@@ -110,39 +125,25 @@ func (p *publisher) run(ctx context.Context, c *client.Client, inputs iter.Seq[i
 		failure = fmt.Errorf("%w\n%d stored, %d refused, %d unanswered; nothing after line %d was sent",
 			failure, p.stored+p.duplicates, p.refused, p.unanswered, p.lastLine)
 	}
-	if failure == nil && p.byLine && !p.out.json {
-		summary := fmt.Sprintf("published %s to %s", count(p.stored, "message"), p.channel)
-		if p.duplicates > 0 {
-			summary += fmt.Sprintf("; %d already stored", p.duplicates)
-		}
-		failure = p.out.line(summary)
+	if failure == nil {
+		return p.finish()
 	}
 	return cmp.Or(failure, p.out.flush())
 }
 
+func (p *publisher) finish() (err error) {
+	if p.byLine && !p.out.json {
+		summary := fmt.Sprintf("published %s to %s", count(p.stored, "message"), p.channel)
+		if p.duplicates > 0 {
+			summary += fmt.Sprintf("; %d already stored", p.duplicates)
+		}
+		err = p.out.line(summary)
+	}
+	return cmp.Or(err, p.out.flush())
+}
+
 func (p *publisher) send(ctx context.Context, c *client.Client, inputs iter.Seq[input], queue chan<- sent) error {
-	// A read of standard input cannot be cancelled, so nothing waits for this goroutine.
-	next := make(chan input)
-	go func() {
-		defer close(next)
-		for in := range inputs {
-			select {
-			case next <- in:
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	for {
-		var in input
-		var more bool
-		select {
-		case in, more = <-next:
-		case <-ctx.Done():
-		}
-		if !more {
-			return context.Cause(ctx)
-		}
+	for in := range receive(ctx, inputs) {
 		if in.err != nil {
 			return atLine(in.line, in.err)
 		}
@@ -150,8 +151,12 @@ func (p *publisher) send(ctx context.Context, c *client.Client, inputs iter.Seq[
 		if key != "" && p.byLine {
 			key = fmt.Sprintf("%s:%d", key, in.line)
 		}
+		options := []client.PublishOption{client.WithIdempotencyKey(key)}
+		if p.expectedSeq != nil {
+			options = append(options, client.WithExpectedSeq(*p.expectedSeq))
+		}
 		request, cancel := p.remote.request(ctx)
-		pending, err := c.PublishAsync(request, p.channel, in.payload, client.WithIdempotencyKey(key))
+		pending, err := c.PublishAsync(request, p.channel, in.payload, options...)
 		cancel()
 		if err != nil {
 			if p.byLine && in.payload.Kind == mtw.KindJSON && in.payload.Validate() != nil {
@@ -161,6 +166,7 @@ func (p *publisher) send(ctx context.Context, c *client.Client, inputs iter.Seq[
 		}
 		queue <- sent{in.line, pending}
 	}
+	return nil
 }
 
 func (p *publisher) report(line int, receipt client.Receipt, idle bool) error {
@@ -185,14 +191,6 @@ func (p *publisher) report(line int, receipt client.Receipt, idle bool) error {
 		err = p.out.flush()
 	}
 	return err
-}
-
-// isRefusal tells the server's "no" to one message from a failure of the whole
-// connection, which leaves the message's fate unknown.
-func isRefusal(err error) bool {
-	refusal, ok := errors.AsType[*client.Error](err)
-	return ok && refusal.Code < http.StatusInternalServerError && refusal.Reason != "refused" &&
-		!errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled)
 }
 
 func atLine(line int, err error) error {

@@ -107,7 +107,7 @@ func (f *follower) follow(ctx context.Context) error {
 }
 
 func (f *follower) print(ctx context.Context, m client.Message) error {
-	if m.Event != "" {
+	if m.ID == "" {
 		err := f.out.flush() // keeps the two streams in order
 		f.notice(m)
 		return err

@@ -1,0 +1,26 @@
+package cli
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// groupCommands arranges the help by topic. A command that is not named here is listed last.
+func groupCommands(root *cobra.Command) {
+	for _, group := range []struct{ title, commands string }{
+		{"Server", "serve init token key bench"},
+		{"Messages", "pub sub history channels edit delete read inbox members"},
+		{"Agents", "ask runs"},
+		{"Administration", "log kick revoke reinstate erase sweep"},
+		{"Data", "export import backup restore verify repair"},
+	} {
+		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
+		for _, cmd := range root.Commands() {
+			if slices.Contains(strings.Fields(group.commands), cmd.Name()) {
+				cmd.GroupID = group.title
+			}
+		}
+	}
+}
