@@ -2,7 +2,9 @@ package wal
 
 import (
 	"bytes"
+	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -48,19 +50,27 @@ func (s *Staging) Committed() (bool, error) {
 		return false, err
 	}
 	staged, err := s.FS().List(s.dir)
-	return slices.Contains(staged, segmentName(m.segment)) && !slices.Contains(staged, markName), err
+	// The note is staged after the mark and discarded before it, so only Commit leaves it alone.
+	return slices.Contains(staged, noteName) && !slices.Contains(staged, markName) && slices.Contains(staged, segmentName(m.segment)), err
 }
 
 // Discard removes what is staged. It must not come between Commit and the end of Install.
 func (s *Staging) Discard() error {
+	err := s.FS().Remove(filepath.Join(s.dir, noteName))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := s.fs.SyncDir(s.dir); err != nil {
+		return err
+	}
 	names, err := s.FS().List(s.dir)
-	for i := len(names) - 1; i >= 0 && err == nil; i-- {
+	for i := 0; i < len(names) && err == nil; i++ {
 		err = s.FS().Remove(filepath.Join(s.dir, names[i]))
 	}
 	return err
 }
 
-// Commit decides on the new log, which a [Builder] must have finished.
+// Commit decides on the new log, which a [Builder] must have finished before SaveNote.
 func (s *Staging) Commit() error {
 	old, err := listSegments(s.fs, s.dir)
 	if err != nil {

@@ -64,10 +64,10 @@ func describeRepair(r broker.Repaired, dryRun bool) string {
 				say("    in      wal/%s at offset %d", loss.File, loss.Offset)
 			}
 			if loss.After != nil {
-				say("    after   %s (%s)", loss.After.ID, formatMillis(loss.After.Time))
+				say("    after   %s (%s)", loss.After.ID, formatInstant(loss.After.Time))
 			}
 			if loss.Before != nil {
-				say("    before  %s (%s)", loss.Before.ID, formatMillis(loss.Before.Time))
+				say("    before  %s (%s)", loss.Before.ID, formatInstant(loss.Before.Time))
 			}
 		}
 	}

@@ -77,7 +77,7 @@ func describeRestore(dir string, r broker.Restored) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "Restored into %s, and verified.\n", human.Printable(dir))
 	if !r.CutID.IsZero() {
-		fmt.Fprintf(&text, "up to        %s (%s)\n", r.CutID, formatMillis(r.CutID.Timestamp()))
+		fmt.Fprintf(&text, "up to        %s (%s)\n", r.CutID, formatInstant(r.CutID.Timestamp()))
 	}
 	if r.Dropped > 0 {
 		fmt.Fprintf(&text, "left out     %s\n", count(int(r.Dropped), "later record"))
@@ -90,4 +90,4 @@ func describeRestore(dir string, r broker.Restored) string {
 	return text.String()
 }
 
-func formatMillis(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
+func formatInstant(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
