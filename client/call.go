@@ -50,7 +50,7 @@ func keyOrRandom(key string) (string, error) {
 // call sends an envelope after the client's earlier publishes, and again on each connection until it is answered, so a
 // repeat must be harmless. It returns the receipt in an ack, or the data of a response.
 func (c *Client) call(ctx context.Context, e mtw.Envelope) (Receipt, []byte, error) {
-	size, err := frameSize(&e)
+	size, err := frameSize(&e, 0)
 	if err != nil {
 		return Receipt{}, nil, err
 	}
@@ -85,12 +85,12 @@ func (c *Client) act(ctx context.Context, name string, data fields, result any) 
 	return nil
 }
 
-// frameSize checks an envelope's payload, and returns at least the size of its frame.
-func frameSize(e *mtw.Envelope) (int, error) {
+// frameSize checks an envelope's payload, and returns at least the size of its frame with some more bytes in it.
+func frameSize(e *mtw.Envelope, more int) (int, error) {
 	if err := e.Payload.Validate(); err != nil {
 		return 0, badRequest("payload: %v", err)
 	}
-	size := envelopeOverhead + 2*len(e.Channel) + e.Payload.EncodedLen() + len(e.Metadata)
+	size := envelopeOverhead + 2*len(e.Channel) + e.Payload.EncodedLen() + len(e.Metadata) + more
 	if size > mtw.MaxFrameBody {
 		return 0, tooLarge(size)
 	}

@@ -2,7 +2,7 @@
 //
 // A [Client] keeps one WebSocket for publishing and subscribing, and reads history over HTTP. When the socket is lost it
 // reconnects, resends the publishes that were not acknowledged (the server stores each only once) and resumes every
-// subscription where it stopped. All methods may be called from any goroutine.
+// subscription, run and worker where it stopped. All methods may be called from any goroutine.
 package client
 
 import (
@@ -61,7 +61,8 @@ type Client struct {
 	lifetime context.Context // ends with the client
 	cancel   context.CancelFunc
 
-	// mu guards the rest, and the changing parts of every connection, Subscription and Pending. It is never held while blocked.
+	// mu guards the rest, and the changing parts of every connection, Subscription, Pending, worker and Job.
+	// It is never held while blocked.
 	mu       sync.Mutex
 	dialling bool        // the first connection is being made
 	started  bool        // the first connection was made, and later ones are automatic
@@ -71,6 +72,8 @@ type Client struct {
 	err      error       // why the client has ended
 	window   window
 	subs     map[string]*Subscription
+	workers  map[string]*worker // by agent or channel
+	jobs     map[string]*Job    // by run, until its end is on the server's disk
 }
 
 // Dial connects to a server, given as host:port or as an http, https, ws or wss URL with or without /ws.
@@ -119,6 +122,8 @@ func New(server string, opts Options) (*Client, error) {
 		tokens:   tokens{current: opts.Token, asking: make(chan struct{}, 1)},
 		window:   window{oldest: 1},
 		subs:     map[string]*Subscription{},
+		workers:  map[string]*worker{},
+		jobs:     map[string]*Job{},
 	}
 	c.lifetime, c.cancel = context.WithCancel(context.Background())
 	return c, nil
@@ -160,6 +165,9 @@ func (c *Client) end(err error) {
 	c.window.moved.fire()
 	for _, s := range c.subs {
 		s.end(err)
+	}
+	for _, w := range c.workers {
+		w.end(err)
 	}
 }
 

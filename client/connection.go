@@ -100,6 +100,9 @@ func (conn *connection) serve() error {
 	for _, s := range c.subs {
 		s.suspend()
 	}
+	for _, w := range c.workers {
+		w.changed.fire() // one may be waiting to be unregistered
+	}
 	close(conn.done)
 	return cause
 }

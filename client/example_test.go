@@ -105,3 +105,27 @@ func startServer() (address string, stop func()) {
 		check(os.RemoveAll(dir))
 	}
 }
+
+func ExampleClient_Work() {
+	address, stop := startServer()
+	defer stop()
+	ctx := context.Background()
+
+	c, err := client.Dial(ctx, address, client.Options{})
+	check(err)
+	defer c.Close()
+
+	go func() {
+		_ = c.Work(ctx, client.WorkerOptions{Agent: "greeter"}, func(_ context.Context, job *client.Job) error {
+			_, err := fmt.Fprintf(job, "hello, %s", job.Text())
+			return err
+		})
+	}()
+
+	run, err := c.Ask(ctx, client.Task{Agent: "greeter", Payload: client.Text("Ada")})
+	check(err)
+	text, err := run.Wait(ctx)
+	check(err)
+	fmt.Println(text)
+	// Output: hello, Ada
+}

@@ -75,6 +75,13 @@ func (r *receiver) readEnvelope(body []byte) error {
 		}
 		r.add(subscriptionName(e), &m)
 		return nil
+	case isRunRecord(e):
+		if err := decodeMessage(&m, e, raw); err != nil {
+			return unreadable(err)
+		}
+		r.handOver()
+		r.conn.client.receiveWork(e.RefID, m)
+		return nil
 	case e.Type == mtw.TypeAck:
 		if number, ok := publishNumber(e.RefID); ok {
 			receipt, err := decodeReceipt(e.Payload.Data)
@@ -122,6 +129,11 @@ func (r *receiver) readAnswer(e *mtw.Envelope) error {
 		decoded := decodeError(e)
 		switch {
 		case e.RefID != "" && e.RefID == r.conn.renewal: // the old token still applies
+		case stringMember(e.Metadata, "event") == "unregistered" && decoded.Code < http.StatusInternalServerError:
+			if w := c.workers[stringMember(e.Metadata, "name")]; w != nil {
+				w.end(decoded)
+			}
+			return nil
 		case hasReason(decoded, reasonExpired, reasonRevoked):
 			return refusedError{decoded}
 		// The second leaves an outcome unknown, and the third could be about anything. Sending it all again is safe.

@@ -116,6 +116,9 @@ func (c *Client) attach(conn *connection) *connection {
 		}
 		s.changed.fire() // an Ack may be waiting for a connection
 	}
+	for _, w := range c.workers {
+		w.register() // goes out ahead of the window, which has the outputs to resend
+	}
 	c.conn.wakeWriter()
 	c.changed.fire()
 	return c.conn

@@ -134,8 +134,3 @@ func bearer(token string) http.Header {
 	}
 	return header
 }
-
-func (c *Client) header() http.Header {
-	token, _ := c.tokens.get()
-	return bearer(token)
-}
