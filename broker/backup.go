@@ -202,7 +202,7 @@ func (b *backupReader) Read(dst []byte) (n int, err error) {
 	if err = b.ctx.Err(); err == nil {
 		n, err = b.r.Read(dst)
 	}
-	if b.ended = err == io.EOF && n == 0; err != nil && err != io.EOF {
+	if b.ended = errors.Is(err, io.EOF) && n == 0; err != nil && !errors.Is(err, io.EOF) {
 		b.err = fmt.Errorf("read the backup: %w", err)
 	}
 	return n, err
