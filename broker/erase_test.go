@@ -305,6 +305,8 @@ func TestFailedErasureIsFinishedByTheNextSweep(t *testing.T) {
 		})
 		_, err := r.as("root").Erase(r.ctx, what)
 		wantRefusal(t, err, broker.Internal)
+		r.restart() // the rest is served even while it cannot be finished
+		r.user("bob").say("filler", "")
 		r.disk.SetHook(nil)
 		r.must(r.Sweep(r.ctx))
 		for _, text := range c.doomed {
@@ -312,6 +314,22 @@ func TestFailedErasureIsFinishedByTheNextSweep(t *testing.T) {
 		}
 		r.verified("")
 	})
+}
+
+func TestAuthorsErasuresAreRationed(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, broker.Options{})
+	ada := r.user("ada")
+	what := broker.Erasure{Channel: "a", Message: new(ada.say("a", "").ID)}
+	for range 100 {
+		ada.erase(what)
+	}
+	var err error
+	for i := 0; i < 10 && err == nil; i++ { // a slow run earns a few more
+		_, err = ada.Erase(r.ctx, what)
+	}
+	wantRefusal(t, err, broker.Limit)
+	r.as("root").erase(what)
 }
 
 func TestErasureReachesTheEditsOfAnExpiredMessage(t *testing.T) {
@@ -350,7 +368,7 @@ func TestErasuresAndSweepsRaceWithWritersAndClose(t *testing.T) {
 	var erased [4][]string
 	enough := make(chan struct{}, len(erased))
 	for w := range erased {
-		a := r.user(fmt.Sprint("writer", w))
+		a := r.as(fmt.Sprint("writer", w))
 		writing.Go(func() {
 			tell := sync.OnceFunc(func() { enough <- struct{}{} })
 			defer tell()
