@@ -10,9 +10,17 @@ import (
 // checkAgain is by when an end that was submitted has taken effect or lost its race.
 const checkAgain = time.Second
 
+// shortestSilence is the nearest that a new record can bring a run's deadline.
+func shortestSilence(task store.TaskArgs) time.Duration {
+	return time.Duration(min(task.Idle, task.ToolWait)) * time.Millisecond
+}
+
 // check ends a run that is overdue or abandoned, and sets its timer again.
 func (d *dispatcher) check(run *openRun) {
 	b := d.broker
+	if b.Err() != nil {
+		return
+	}
 	state, _, err := b.index.Run(run.id)
 	channel, channelErr := b.index.Channel(store.RunChannel(run.id))
 	err = b.readFailed(cmp.Or(err, channelErr))
@@ -35,12 +43,13 @@ func (d *dispatcher) enforceDeadlines(run *openRun, state *store.Run, channel st
 	wait := until(state.Deadline(channel.LastID))
 	if run.worker == nil && run.queued == nil {
 		grace := b.opts.Runs.Grace
-		left := grace - time.Since(run.orphanedAt)
+		left := time.Until(run.graceEnds)
 		// A worker without an ID shows that it is back only by writing, and while it
 		// waits for a tool it has nothing to write.
 		if len(d.mayReturnAs(run)) > 0 {
 			if left = max(left, grace+until(channel.LastID.Time())); len(state.Pending) > 0 {
-				left = grace
+				// It may leave again just before the next check, and is then owed a whole grace.
+				left, run.graceEnds = grace, time.Now().Add(2*grace)
 			}
 		}
 		if left <= 0 {
@@ -54,8 +63,7 @@ func (d *dispatcher) enforceDeadlines(run *openRun, state *store.Run, channel st
 		}
 	}
 	if wait > 0 {
-		// A tool's result brings the deadline nearer, though never nearer than Idle.
-		return min(wait, time.Duration(state.Idle)*time.Millisecond)
+		return min(wait, shortestSilence(state.TaskArgs))
 	}
 	how := endDeadline
 	if state.State == store.Queued {

@@ -61,7 +61,8 @@ type openRun struct {
 	// announce says that the worker is to be sent the task once its assignment is
 	// committed, and resumed that a worker may have begun on it.
 	announce, resumed bool
-	orphanedAt        time.Time
+	// graceEnds is when an orphan is given up.
+	assignedAt, orphanedAt, graceEnds time.Time
 }
 
 func newDispatcher(b *Broker, server *Session) *dispatcher {
@@ -160,7 +161,7 @@ func (d *dispatcher) observe(r *wal.Record) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.observed = r.Position; r.Kind == store.KindTask {
-		run := d.add(r, time.Duration(store.ParseTaskArgs(r.Args).Idle)*time.Millisecond)
+		run := d.add(r, shortestSilence(store.ParseTaskArgs(r.Args)))
 		run.queued = d.handler(run.handler).queue.PushBack(run)
 		d.dispatch(run.handler)
 		return
@@ -178,9 +179,11 @@ func (d *dispatcher) observe(r *wal.Record) {
 			run.worker.send(errand{run: id, through: r.Position, task: true, resumed: run.resumed})
 		}
 	case store.KindToolResult:
-		d.tell(run, news)
+		if !run.announce { // else the task will bring it along
+			d.tell(run, news)
+		}
 	case store.KindEnd:
-		if args.Index == 0 { // else the worker said so itself
+		if args.Index == 0 && run.resumed { // else the worker said so itself, or knows of no such run
 			d.tell(run, news)
 		}
 		d.remove(run)
@@ -193,7 +196,7 @@ func (d *dispatcher) tell(run *openRun, news errand) {
 		for _, w := range d.mayReturnAs(run) {
 			w.send(news)
 		}
-	} else if !run.announce { // else the task will bring it along
+	} else {
 		run.worker.send(news)
 	}
 }
@@ -290,7 +293,7 @@ func (d *dispatcher) assign(run *openRun, w *Worker, announce, restart bool) {
 	d.recordOwner(run, w, store.RunDetails{State: store.Running, WorkerID: w.opts.ID, Restart: restart})
 	d.detach(run)
 	run.owner, run.principal, run.workerID = w.owner, w.session.peer.Principal.ID, w.opts.ID
-	run.worker, run.announce, w.runs[run.id] = w, announce, run
+	run.worker, run.announce, run.assignedAt, w.runs[run.id] = w, announce, time.Now(), run
 }
 
 func (d *dispatcher) recordOwner(run *openRun, w *Worker, details store.RunDetails) {
@@ -317,5 +320,6 @@ func (d *dispatcher) release(run *openRun) {
 func (d *dispatcher) orphan(run *openRun) {
 	d.detach(run)
 	run.orphanedAt, run.announce = time.Now(), false
+	run.graceEnds = run.orphanedAt.Add(d.broker.opts.Runs.Grace)
 	d.handler(run.handler).orphans[run.id] = run
 }

@@ -94,7 +94,7 @@ func describeOutput(out *Output, p *Publish) (kind wal.Kind, args store.RunArgs,
 	case mtw.TypeAgentChunk, mtw.TypeStream:
 		return store.KindChunk, args, nil
 	case mtw.TypeAgentToolCall:
-		if args.ToolID, err = toolID(p.Payload, "id"); err == nil {
+		if args.ToolID, err = toolID(p, "id"); err == nil {
 			args.Tool, _ = mtw.String(replay.Member(p.Payload.Data, "name")) // checked next
 			if len(args.Tool) > maxToolNameLen || checkLabel("", args.Tool) != nil {
 				err = BadRequest.Errorf(`a tool call needs a "name" of at most %d bytes`, maxToolNameLen)
@@ -135,9 +135,10 @@ func errorPayload(code int, reason, message string) mtw.Payload {
 }
 
 // toolID returns a digest, because a record's header cannot be erased.
-func toolID(p mtw.Payload, keys ...string) (string, error) {
-	if len(p.Data) > maxToolPayload {
-		return "", TooLarge.Errorf("a tool call or result is at most %d bytes", maxToolPayload)
+func toolID(message *Publish, keys ...string) (string, error) {
+	p := message.Payload
+	if len(p.Data)+len(message.Metadata) > maxToolPayload {
+		return "", TooLarge.Errorf("a tool call or result is at most %d bytes, with its metadata", maxToolPayload)
 	}
 	id, err := mtw.String(replay.Member(p.Data, keys...))
 	if p.Kind != mtw.KindJSON || err != nil || id == "" {
@@ -189,7 +190,7 @@ func (s *Session) resultCommand(p *Publish, id ulid.ULID) (*command, error) {
 		return nil, err
 	}
 	args := store.RunArgs{Size: uint64(len(p.Payload.Data))}
-	args.ToolID, err = toolID(p.Payload, "toolCallId", "tool_call_id")
+	args.ToolID, err = toolID(p, "toolCallId", "tool_call_id")
 	c.record.Args = args.Append(nil)
 	return c, err
 }

@@ -108,10 +108,15 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 		if run, held, err = m.index.Run(id); held {
 			take(&run, true)
 		}
+		if held && run.Chat != "" { // its readers learn of it as a deletion, and are not sent the text first
+			deletion := m.chatCommand(store.KindDelete, run.Handler, run.Chat)
+			deletion.record.Args = store.MessageArgs{TargetID: run.ChatMessage()}.Append(nil)
+			m.queue.put(deletion, true)
+		}
 		e.runs[store.RunChannel(id)] = true
 		e.first = wal.Position(id)
 	}
-	if err != nil || len(open) == 0 {
+	if err != nil || len(e.runs) == 0 {
 		return err
 	}
 	for _, id := range open {
@@ -126,7 +131,7 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 // coversThroughRun has no upper bound, since a run goes on until it is cancelled.
 func (m *maintainer) coversThroughRun(e *erasure, r *wal.Record) (bool, error) {
 	switch {
-	case r.Seq == 0 || r.Form == wal.Expired:
+	case r.Seq == 0 || r.Form == wal.Expired || r.Kind == store.KindDelete:
 		return false, nil
 	case !store.IsRunKind(r.Kind):
 		return e.chatMessages[cmp.Or(store.ParseMessageArgs(r.Args).TargetID, r.ID)], nil

@@ -84,7 +84,7 @@ func describeRun(run *store.Run) RunInfo {
 func (b *Broker) describeInFull(run *store.Run) (RunInfo, error) {
 	info := describeRun(run)
 	var text []byte
-	pending := map[string]json.RawMessage{}
+	room := maxShownPayloads
 	err := b.reader.Each(store.RunChannel(run.ID), run.TextAfter, run.AsOf, func(m *Message) bool {
 		info.Cursor, info.Erased = m.ID, info.Erased || m.Form == wal.Erased
 		if len(text) <= maxRunText {
@@ -92,9 +92,9 @@ func (b *Broker) describeInFull(run *store.Run) (RunInfo, error) {
 		}
 		switch kind := m.Payload.Kind; {
 		case kind == mtw.KindNone:
-		case m.Kind == store.KindToolCall:
-			if id := store.ParseRunArgs(m.Args).ToolID; slices.Contains(run.Pending, id) {
-				pending[id] = m.Delivered().Data
+		case m.Kind == store.KindToolCall && slices.Contains(run.PendingAt, m.Position):
+			if call := m.Delivered().Data; len(call) <= room || info.PendingTools == nil {
+				info.PendingTools, room = append(info.PendingTools, call), room-len(call)
 			}
 		case m.Kind == store.KindEnd && run.State != store.Completed:
 			info.Error = m.Payload.Data
@@ -112,12 +112,6 @@ func (b *Broker) describeInFull(run *store.Run) (RunInfo, error) {
 		text = bytes.ToValidUTF8(text[:maxRunText], nil)
 	}
 	info.Text = new(string(text))
-	room := maxShownPayloads
-	for _, id := range run.Pending {
-		if call := pending[id]; call != nil && (len(call) <= room || room == maxShownPayloads) {
-			info.PendingTools, room = append(info.PendingTools, call), room-len(call)
-		}
-	}
 	return info, err
 }
 
@@ -195,7 +189,10 @@ func (s *Session) Runs(f RunFilter) (RunPage, error) {
 			if page.HasMore = examined == maxRunsExamined || wanted && len(page.Runs) == limit; page.HasMore {
 				return false
 			}
-			if page.Next, examined = run.ID, examined+1; wanted {
+			if examined++; wanted || examined == maxRunsExamined { // else it could name a stranger's run
+				page.Next = run.ID
+			}
+			if wanted {
 				page.Runs = append(page.Runs, describeRun(run))
 			}
 			return true

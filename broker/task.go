@@ -263,12 +263,11 @@ func (sub *Subscription) Spent() bool {
 func (sub *Subscription) forRequester(messages []*Message) ([]*Message, error) {
 	s, kept := sub.session, messages[:0]
 	for _, m := range messages {
-		args := store.ParseRunArgs(m.Args)
 		switch m.Kind {
 		case store.KindTask, store.KindToolResult:
 			continue
 		case store.KindAssign:
-			if !args.Restart {
+			if !store.ParseRunArgs(m.Args).Restart {
 				continue
 			}
 		case store.KindToolCall: // one that has its result must not be run again
@@ -276,7 +275,7 @@ func (sub *Subscription) forRequester(messages []*Message) ([]*Message, error) {
 			if err != nil {
 				return nil, err
 			}
-			if !slices.Contains(run.Pending, args.ToolID) {
+			if !slices.Contains(run.PendingAt, m.Position) {
 				continue
 			}
 		case store.KindEnd:

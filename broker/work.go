@@ -79,6 +79,10 @@ func (w *Worker) takeErrand() (e errand, found bool, err error) {
 	d := w.session.broker.calls
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if rest := w.rest; rest != nil && w.err == nil {
+		w.rest = nil
+		return *rest, true, nil
+	}
 	for len(w.inbox) > 0 {
 		e, w.inbox = w.inbox[0], w.inbox[1:]
 		run := w.runs[e.run]
@@ -110,11 +114,16 @@ func (w *Worker) run(e errand, work []Work) ([]Work, error) {
 	if e.unread {
 		e.after = wal.Position(state.LastOutput)
 	}
+	size := 0
 	err := b.reader.Each(store.RunChannel(e.run), e.after, e.through, func(m *Message) bool {
 		if m.Kind == store.KindTask && e.task || m.Kind == store.KindEnd || m.Kind == store.KindToolResult && m.Position > state.TextAfter {
 			work = append(work, Work{Message: m, Run: e.run, Resumed: e.resumed, Outputs: state.Outputs})
+			size += m.Size()
 		}
-		return true
+		if size >= workBytes {
+			w.rest = &errand{run: e.run, after: m.Position, through: e.through, resumed: e.resumed}
+		}
+		return size < workBytes
 	})
 	return work, err
 }

@@ -40,6 +40,8 @@ type Worker struct {
 	since   time.Time
 	resumed []ulid.ULID
 	alarm   alarm
+	// rest is what the last poll left of an errand.
+	rest *errand
 
 	// Guarded by dispatcher.mu.
 	runs     map[ulid.ULID]*openRun
@@ -102,6 +104,10 @@ func (d *dispatcher) register(w *Worker) error {
 		return Limit.Errorf("a connection may register %d times", maxSessionWorkers)
 	}
 	h := d.handler(w.opts.Handler)
+	var inHand map[ulid.ULID]*openRun
+	if old := s.workers[w.opts.Handler]; old != nil {
+		inHand = maps.Clone(old.runs)
+	}
 	for _, old := range slices.Clone(h.workers) {
 		if old.session == s || w.opts.ID != "" && old.opts.ID == w.opts.ID && old.principal() == w.principal() {
 			d.retire(old, errFenced)
@@ -112,11 +118,16 @@ func (d *dispatcher) register(w *Worker) error {
 	}
 	s.workers[w.opts.Handler], h.workers, w.since = w, append(h.workers, w), time.Now()
 	for _, id := range slices.SortedFunc(maps.Keys(h.orphans), ulid.ULID.Compare) {
-		if run := h.orphans[id]; w.couldHaveHad(run) {
-			w.send(errand{run: id, unread: true})
-		} else if w.opts.ID != "" && run.workerID == w.opts.ID && run.principal == w.principal() {
+		switch run := h.orphans[id]; {
+		case w.opts.ID != "" && run.workerID == w.opts.ID && run.principal == w.principal():
 			d.assign(run, w, true, false)
 			w.resumed = append(w.resumed, id)
+		case inHand[id] != nil: // the connection never left
+			d.assign(run, w, false, false)
+			w.resumed = append(w.resumed, id)
+			w.send(errand{run: id, unread: true})
+		case w.couldHaveHad(run):
+			w.send(errand{run: id, unread: true})
 		}
 	}
 	d.dispatch(w.opts.Handler)
@@ -126,8 +137,10 @@ func (d *dispatcher) register(w *Worker) error {
 func (w *Worker) principal() string { return w.session.peer.Principal.ID }
 
 // couldHaveHad reports whether a run is an orphan of a worker that, like this one, has no ID.
+// One that was here before that worker was given the run is another, perhaps one that it fenced off.
 func (w *Worker) couldHaveHad(run *openRun) bool {
-	return run.worker == nil && run.queued == nil && w.opts.ID == "" && run.workerID == "" && run.principal == w.principal()
+	return run.worker == nil && run.queued == nil && w.opts.ID == "" && run.workerID == "" && run.principal == w.principal() &&
+		!w.since.Before(run.assignedAt)
 }
 
 // hasRoom counts the inbox too, so that a worker which has stopped reading is given no more.
@@ -156,6 +169,12 @@ func (s *Session) Drain(h Handler) error {
 	w := s.workers[h]
 	if w != nil {
 		w.draining = true
+		for _, run := range w.newestFirst() {
+			if !run.resumed { // or it would arrive after the worker was told that no more will
+				d.release(run)
+			}
+		}
+		d.dispatch(h)
 	}
 	d.mu.Unlock()
 	if w == nil {
@@ -184,11 +203,16 @@ func (d *dispatcher) retire(w *Worker, why error) {
 	h := d.handler(w.opts.Handler)
 	h.workers = slices.DeleteFunc(h.workers, func(other *Worker) bool { return other == w })
 	delete(w.session.workers, w.opts.Handler)
-	for _, id := range slices.Backward(slices.SortedFunc(maps.Keys(w.runs), ulid.ULID.Compare)) {
-		d.release(w.runs[id])
+	for _, run := range w.newestFirst() {
+		d.release(run)
 	}
 	w.err, w.inbox = why, nil
 	w.alarm.ring()
+}
+
+// newestFirst is the order in which to give runs back, each to the front of the queue.
+func (w *Worker) newestFirst() []*openRun {
+	return slices.SortedFunc(maps.Values(w.runs), func(a, b *openRun) int { return b.id.Compare(a.id) })
 }
 
 func (s *Session) allWorkers() []*Worker {
@@ -217,6 +241,7 @@ func (d *dispatcher) ownerFor(s *Session, principal *Principal, id ulid.ULID) (s
 		}
 		d.assign(run, w, false, false)
 	}
+	run.resumed = true
 	return w.owner, nil
 }
 
@@ -258,6 +283,7 @@ func (d *dispatcher) resume(s *Session, principal *Principal, id ulid.ULID, rest
 	}
 	w, err := d.claimant(s, principal, run)
 	if err == nil {
+		run.resumed = true
 		d.assign(run, w, !restart, restart)
 		d.dispatch(run.handler)
 	}

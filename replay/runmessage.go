@@ -2,6 +2,7 @@ package replay
 
 import (
 	"bytes"
+	"sort"
 	"strconv"
 
 	"github.com/annal-project/annal/protocol/mtw"
@@ -59,10 +60,10 @@ func (m *Message) Run() string {
 // EndsRun reports whether this is a run's last record.
 func (m *Message) EndsRun() bool { return m.Kind == store.KindEnd }
 
-// OpensStream reports whether this is the first answer to a request, and a chunk.
+// OpensStream reports whether this is part of a stream that has no header, and its first.
 func (m *Message) OpensStream() bool {
-	args := store.ParseRunArgs(m.Args)
-	return m.Kind == store.KindChunk && args.Request && args.Index == 1
+	kind := m.Type()
+	return (kind == mtw.TypeStream || kind == mtw.TypeStreamEnd) && store.ParseRunArgs(m.Args).Index == 1
 }
 
 func pick(condition bool, then, otherwise mtw.Type) mtw.Type {
@@ -176,7 +177,8 @@ func (m *Message) Text() string {
 func (r *Reader) Each(name string, after, through uint64, visit func(*Message) bool) error {
 	for {
 		state, positions, err := r.store.After(name, after, stepMessages)
-		if err != nil || len(positions) == 0 || positions[0] > through {
+		positions = positions[:sort.Search(len(positions), func(i int) bool { return positions[i] > through })]
+		if err != nil || len(positions) == 0 {
 			return err
 		}
 		messages, _, err := r.loadChannel(nil, name, state, positions, pageBytes)
@@ -184,7 +186,7 @@ func (r *Reader) Each(name string, after, through uint64, visit func(*Message) b
 			return err
 		}
 		for _, m := range messages {
-			if after = m.Position; after > through || !visit(m) {
+			if after = m.Position; !visit(m) {
 				return nil
 			}
 		}

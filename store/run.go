@@ -62,8 +62,10 @@ type Run struct {
 	StartedAt, FirstOutputAt, EndedAt    uint64
 	ToolCalls, InputTokens, OutputTokens uint64
 	Tools                                []string
-	// Pending is the ToolID of each call that has no result.
-	Pending []string
+	// Pending is the ToolID of each call that has no result, and PendingAt its position:
+	// a model may use an id again once it has been answered.
+	Pending   []string
+	PendingAt []uint64
 
 	// These are kept apart from the rest, so that a chunk need not encode it again.
 	Outputs    uint64
@@ -99,7 +101,7 @@ func (r *Run) encode() []byte {
 	for _, list := range [...][]string{r.Tools, r.Pending} {
 		dst = appendStrings(appendUints(dst, uint64(len(list))), list...)
 	}
-	return dst
+	return appendUints(dst, r.PendingAt...)
 }
 
 func parseRun(id ulid.ULID, e Entry) Run {
@@ -115,6 +117,9 @@ func parseRun(id ulid.ULID, e Entry) Run {
 		for n := f.Uint(); n > 0 && f.More(); n-- {
 			*list = append(*list, f.String())
 		}
+	}
+	for range r.Pending {
+		r.PendingAt = append(r.PendingAt, f.Uint())
 	}
 	return r
 }
@@ -198,17 +203,19 @@ func (r *Run) apply(record *wal.Record) bool {
 			r.StartedAt = now
 		}
 		if args.Restart {
-			r.TextAfter, r.Pending = record.Position, nil
+			r.TextAfter, r.Pending, r.PendingAt = record.Position, nil, nil
 		}
 	case KindToolCall:
-		r.ToolCalls, r.Pending = r.ToolCalls+1, append(r.Pending, args.ToolID)
+		r.ToolCalls, r.Pending, r.PendingAt = r.ToolCalls+1, append(r.Pending, args.ToolID), append(r.PendingAt, record.Position)
 		if len(r.Tools) < maxToolNames && !slices.Contains(r.Tools, args.Tool) {
 			r.Tools = append(r.Tools, args.Tool)
 		}
 	case KindToolResult:
-		r.Pending = slices.DeleteFunc(r.Pending, func(id string) bool { return id == args.ToolID })
+		if i := slices.Index(r.Pending, args.ToolID); i >= 0 {
+			r.Pending, r.PendingAt = slices.Delete(r.Pending, i, i+1), slices.Delete(r.PendingAt, i, i+1)
+		}
 	case KindEnd:
-		r.State, r.Reason, r.EndedAt, r.Pending = args.State, args.Reason, now, nil
+		r.State, r.Reason, r.EndedAt, r.Pending, r.PendingAt = args.State, args.Reason, now, nil, nil
 	}
 	return first || args.RunDetails != (RunDetails{})
 }

@@ -185,12 +185,26 @@ func (r *request) resumeRun() (func(answerFunc), error) {
 
 func (r *request) cancelRun() (func(answerFunc), error) {
 	run, err := r.findRun()
-	return now(func() (broker.RunInfo, error) { return r.session.Cancel(context.Background(), run) }), err
+	return func(done answerFunc) { done(encodeRun(r.session.Cancel(context.Background(), run))) }, err
 }
 
 func (r *request) showRun() (func(answerFunc), error) {
 	run, err := r.findRun()
-	return now(func() (broker.RunInfo, error) { return r.session.Run(run) }), err
+	return func(done answerFunc) { done(encodeRun(r.session.Run(run))) }, err
+}
+
+// encodeRun leaves out a run's payloads if they and its text would not fit one frame.
+func encodeRun(run broker.RunInfo, err error) ([]byte, error) {
+	const envelopeRoom = 8 * maxEchoedLen
+	if err != nil {
+		return nil, err
+	}
+	data, err := door.Marshal(run)
+	if len(data) <= mtw.MaxFrameBody-envelopeRoom {
+		return data, err
+	}
+	run.PendingTools, run.Result, run.Error, run.Truncated = nil, nil, nil, true
+	return door.Marshal(run)
 }
 
 func (r *request) findRun() (ulid.ULID, error) {
