@@ -36,7 +36,13 @@ func TestBadEnvelopes(t *testing.T) {
 		{publish + `"payload":{"kind":"None"}} x`, 400, "bad_request", "JSON"},
 		{`"channel":"room"}`, 400, "bad_request", "type"},
 		{`"type":"shout"}`, 400, "bad_request", "shout"},
-		{`"type":"response"}`, 501, "unsupported", "response"},
+		{`"type":"response"}`, 400, "bad_request", "ref_id"},
+		{`"type":"agent_chunk","ref_id":"01KCX0J5T2000000000YKQ3W8D"}`, 404, "not_found", "run"},
+		{`"type":"agent_chunk","ref_id":"01KCX0J5T2000000000YKQ3W8D","metadata":{"index":0}}`, 400, "bad_request", "index"},
+		{`"type":"agent_tool_result","ref_id":"t1"}`, 404, "not_found", "t1"},
+		{`"type":"agent_task"}`, 400, "bad_request", "agent"},
+		{`"type":"agent_task","metadata":{"agent":"calc","timeout":"soon"}}`, 400, "bad_request", "timeout"},
+		{`"type":"request","payload":{"kind":"Json","data":{"action":"agent.register"}}}`, 400, "bad_request", "agent"},
 		{publish + "\"payload\":{\"kind\":\"Text\",\"data\":\"\xff\"}}", 400, "bad_request", "UTF-8"},
 		{publish + "\"payload\":{\"kind\":\"Json\",\"data\":[\"\xc3\"]}}", 400, "bad_request", "UTF-8"},
 		{publish + "\"metadata\":{\"\xff\":1}}", 400, "bad_request", "UTF-8"},
@@ -162,7 +168,7 @@ func TestLargestMessageCanBeDelivered(t *testing.T) {
 	reader.Subscribe(parent+".**", `"since":0`)
 	reader.Expect("before")
 	equal(t, "the delivered size", len(reader.Next().Payload.Data), largest+2)
-	history := message{ID: strings.Repeat("\x01", 1024), Type: "request", Channel: channel, Payload: wstest.JSONPayload(`{"action":"history"}`)}
+	history := message{ID: strings.Repeat("\x01", 1024), Type: "request", Payload: wstest.JSONPayload(`{"action":"history","channel":` + wstest.Quote(channel) + `}`)}
 	if page := reader.Ask(history, "response").Payload.Data; len(page) < largest {
 		t.Errorf("the newest page is %.300s", page)
 	}
