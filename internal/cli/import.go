@@ -54,6 +54,9 @@ and never brings back a message that was deleted since.`,
 		progress.clear()
 		switch {
 		case err == nil:
+			if counts.LastLine == 0 {
+				notef(cmd, "the input is empty")
+			}
 			return out.result(counts, importSummary(counts))
 		case errors.As(err, new(usageError)):
 			return err

@@ -46,7 +46,7 @@ func runsCommand() *cobra.Command {
 	addFlag(cmd, &options.Channel, parseName, "channel", "", "Only runs tied to this `channel`, and requests on it")
 	addFlag(cmd, &options.Parent, parseID, "parent", "", "Only parts of the run with this `id`")
 	addFlag(cmd, &options.Since, parseSince, "since", "", sinceUsage)
-	addFlag(cmd, &options.Until, parseSince, "until", "", "Stop before this `time`")
+	addFlag(cmd, &options.Until, parseSince, "until", "", "Only runs created up to this `time`")
 	addFlag(cmd, &options.Before, parseID, "before", "", "Only runs older than this `id`")
 	addFlag(cmd, &limit, atLeast(1), "limit", "100", "Print at most `n`")
 	all := cmd.Flags().Bool("all", false, "Print every run, with no limit")

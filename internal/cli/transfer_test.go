@@ -148,11 +148,28 @@ func TestImportFindsTheLineThatTheServerRefuses(t *testing.T) {
 	wantStored(t, "c", numbers(1, 300)...)
 }
 
-func TestImportNamesTheRightsItNeeds(t *testing.T) {
-	s := startServer(t, testserver.WithAuth)
+func TestImportWithinRightsAndRateLimits(t *testing.T) {
+	s := startServer(t, testserver.WithAuth, func(c *config.Config) { c.Limits.Principal.Rate, c.Limits.Principal.Burst = 2000, 10 })
 	token := func(rights ...string) string {
 		return s.Token(map[string]any{"sub": "ada", "publish": rights, "subscribe": rights})
 	}
 	importing(t, textLines("a"), "--token", token("c")).exits(exitFailure).stderr.has(t, "rights on c and annal.imports.c")
-	importing(t, textLines("a"), "--token", token("c", "annal.imports.c")).exits(exitOK)
+	importing(t, textLines(numbers(1, 500)...), "--token", token("c", "annal.imports.c")).exits(exitOK).stdout.has(t, "imported 500 messages")
+}
+
+func TestImportSurvivesARestartAndAnInterruption(t *testing.T) {
+	s := startServer(t)
+	all := numbers(1, 6000)
+	r, w := io.Pipe()
+	defer w.Close()
+	first := start(t, r, "import", "-")
+	fmt.Fprint(w, textLines(all[:3000]...))
+	s.Restart()
+	go fmt.Fprint(w, textLines(all[3000:]...))
+	annal(t, "sub", "c", "--since", "0", "--count", "3001")
+	first.interrupt()
+	first.exits(exitFailure)
+	first.stderr.has(t, "interrupted", fmt.Sprintf("nothing after line %d was imported", len(storedRows(t, "c"))))
+	importing(t, textLines(all...)).exits(exitOK)
+	wantStored(t, "c", all...)
 }

@@ -71,8 +71,11 @@ func readableTime(text string) string {
 				return time.Unix(int64(math.Floor(seconds)), 0).UTC().Format(time.RFC3339)
 			}
 		}
-	} else if t, err := time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1)); err == nil {
-		return t.UTC().Format(time.RFC3339)
+	}
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if t, err := time.Parse(layout, strings.Replace(text, " ", "T", 1)); err == nil {
+			return t.UTC().Format(time.RFC3339)
+		}
 	}
 	return text
 }

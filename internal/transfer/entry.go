@@ -225,7 +225,7 @@ func (e *entry) readPlain(fields, metadata object, source string) error {
 func (e *entry) readContent(name string, value []byte) error {
 	switch {
 	case value == nil:
-		return errors.New(`it has no "text", "data" or "payload"; to store each line as it is, use: annal pub CHANNEL --kind json`)
+		return errors.New(`it has no "text", "data" or "payload" other than null; to store each line as it is, use: annal pub CHANNEL --kind json`)
 	case name == "payload" && isWirePayload(value):
 		if err := e.payload.UnmarshalJSON(value); err != nil {
 			return fmt.Errorf(`"payload": %w`, err)

@@ -65,7 +65,7 @@ func TestMarks(t *testing.T) {
 		same bool
 	}{
 		{`{"text":"é","user":"a","x":{"a":1,"b":2}}`, `{ "x": {"b":2, "a":1}, "user": "a", "text": "\u00e9" }`, true},
-		{`{"id":1,"time":5,"text":"teh"}`, `{"id":1,"time":5,"text":"the"}`, true},
+		{`{"id":1,"time":5,"text":"draft"}`, `{"id":1,"time":5,"text":"final"}`, true},
 		{`{"id":1,"text":"a"}`, `{"id":1,"text":"b"}`, false},
 		{`{"id":9007199254740992,"text":"a"}`, `{"id":9007199254740993,"text":"a"}`, false},
 		{`{"data":9007199254740992}`, `{"data":9007199254740993}`, false},
@@ -90,7 +90,7 @@ func TestMarksAreFrozen(t *testing.T) {
 
 func TestReadableTime(t *testing.T) {
 	for _, text := range []string{"1588325400", "1588325400.25", "1588325400999", "1588325400000001", "1588325400000000001",
-		"2020-05-01T11:30:00+02:00", "2020-05-01 09:30:00.5Z"} {
+		"2020-05-01T11:30:00+02:00", "2020-05-01T10:30:00+0100", "2020-05-01 09:30:00.5Z"} {
 		if got := readableTime(text); got != "2020-05-01T09:30:00Z" {
 			t.Errorf("%s gave %s", text, got)
 		}
