@@ -62,6 +62,8 @@ func run(ctx context.Context, args []string) (err error) {
 	name := "go run . [growth]"
 	if len(args) > 0 && args[0] == "growth" {
 		cmd, name, args = new(growth), "go run . growth", args[1:]
+	} else if len(args) > 0 && args[0] == "runs" {
+		cmd, name, args = new(agentRuns), "go run . runs", args[1:]
 	}
 	var env environment
 	flags := flag.NewFlagSet(name, flag.ExitOnError)
