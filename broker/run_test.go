@@ -127,6 +127,9 @@ func TestRacesToEndARunLeaveOneFinalState(t *testing.T) {
 		if want := strings.Join(acked, ""); *info.Text != want {
 			t.Fatalf("the text is %q, and %q was acknowledged", *info.Text, want)
 		}
+		if kept := r.DispatcherEntries(); kept > 0 {
+			t.Fatalf("%d entries outlive the run and its worker", kept)
+		}
 		for state, err := range reported.Range {
 			if state != info.State || err != nil {
 				t.Fatalf("a cancel reported %v (%v), and the run is %s", state, err, info.State)

@@ -220,3 +220,25 @@ func TestChatLearnsOfAnErasedRunAsADeletion(t *testing.T) {
 	}
 	bob.wantUnread("room", 0, 0)
 }
+
+func TestOpenRunsAndARunsOutputAreBounded(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, broker.Options{})
+	w, ann := r.hire(broker.WorkerOptions{Concurrency: 1}), r.user("ann")
+	run := w.running(ann, broker.Task{}, "")
+	for range 10_000 - 1 {
+		ann.StartAsync(broker.Task{Handler: calc}, func(broker.Receipt, error) {})
+	}
+	ann.Settle()
+	_, err := ann.Start(r.ctx, broker.Task{Handler: calc})
+	wantRefusal(t, err, broker.Limit)
+	r.user("bob").ask("has room of its own")
+
+	w.write(slices.Repeat([]broker.Output{chunkOf(run, 0, strings.Repeat("€..", 8<<20/5))}, 8)...)
+	w.wantOutputRefused(chunkOf(run, 0, strings.Repeat("x", 100)), broker.TooLarge)
+	w.write(completionOf(run))
+	if info := ann.shownRun(run); !info.Truncated || *info.Text != strings.Repeat("€..", 1<<20/5) {
+		t.Errorf("%d bytes of text are shown, with truncated %t", len(*info.Text), info.Truncated)
+	}
+	ann.ask("fits again")
+}
