@@ -33,6 +33,7 @@ type Config struct {
 	Origins   []string  `key:"origins" format:"origin" help:"Other sites whose pages may use the server, each as https://app.example.com, https://*.example.com or *"`
 	Auth      Auth      `key:"auth"`
 	Channels  []Channel `key:"channels" help:"Retention and member limits by channel pattern"`
+	Runs      Runs      `key:"runs"`
 	Retention Retention `key:"retention"`
 	Metrics   Metrics   `key:"metrics"`
 	Log       Log       `key:"log"`
@@ -65,9 +66,18 @@ func (c Channel) check() error {
 	return nil
 }
 
+// Runs bounds how long a run may wait.
+type Runs struct {
+	Idle        Duration `key:"idle" default:"10m" min:"1ms" help:"Time without a new record after which an agent's run fails, queued or not"`
+	RequestIdle Duration `key:"request_idle" default:"25s" min:"1ms" help:"The same for a request"`
+	ToolWait    Duration `key:"tool_wait" default:"24h" min:"1ms" help:"The same while a tool call is unanswered"`
+	Grace       Duration `key:"grace" default:"30s" min:"1ms" help:"Wait for a run's worker to come back before the run is interrupted"`
+}
+
 // Retention sets what is common to all removal of old records.
 type Retention struct {
 	Activity Duration `key:"activity" min:"1ms" help:"Age at which records of connects, reads and refusals are removed; never if unset"`
+	Runs     Duration `key:"runs" min:"1ms" help:"Time after its end at which a run is removed; never if unset"`
 	Interval Duration `key:"interval" default:"1m" min:"1ms" help:"How often retention is applied"`
 }
 
