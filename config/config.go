@@ -19,6 +19,7 @@ import (
 //	oneof     the words allowed, separated by spaces
 //	format    "path", "address" or one of the formats in format.go
 //	required  "true" if an entry of a list must give it
+//	unique    "true" if no two entries of a list may share its value
 //	help      what it means
 //
 // A struct is a section and a slice is a list, of values or of structs.
@@ -33,6 +34,7 @@ type Config struct {
 	Origins   []string  `key:"origins" format:"origin" help:"Other sites whose pages may use the server, each as https://app.example.com, https://*.example.com or *"`
 	Auth      Auth      `key:"auth"`
 	Channels  []Channel `key:"channels" help:"Retention and member limits by channel pattern"`
+	Agents    []Agent   `key:"agents" help:"Built-in agents; see [Agents](agents.md)"`
 	Runs      Runs      `key:"runs"`
 	Retention Retention `key:"retention"`
 	Metrics   Metrics   `key:"metrics"`

@@ -18,6 +18,10 @@ var formats = map[string]func(string) error{
 	"origin":   checkOrigin,
 	"hash":     checkHash,
 	"secret":   checkSecret,
+	"agent":    checkAgentName,
+	"endpoint": checkEndpoint,
+	"tool":     checkToolName,
+	"schema":   checkSchema,
 }
 
 var (

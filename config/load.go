@@ -67,7 +67,7 @@ func load(target any, file string, flags *pflag.FlagSet) error {
 	settings := settingsOf(reflect.ValueOf(target).Elem())
 	setDefaults(settings)
 
-	v := viper.New()
+	v := viper.NewWithOptions(viper.WithDecoderRegistry(listKeeper{}))
 	if file != "" {
 		if err := readFile(v, file); err != nil {
 			return fmt.Errorf("config file %s: %w", file, err)
@@ -88,6 +88,9 @@ func load(target any, file string, flags *pflag.FlagSet) error {
 			}
 		}
 		if raw := v.Get(s.key); raw != nil {
+			if list, ok := raw.(keptList); ok {
+				raw = []any(list)
+			}
 			apply(file+": "+s.key, raw)
 		}
 		if text := os.Getenv(s.envName()); text != "" {

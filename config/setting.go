@@ -50,6 +50,8 @@ func (s setting) flagName() string {
 	return strings.NewReplacer(".", "-", "_", "-").Replace(s.key)
 }
 
+func (s setting) isSchema() bool { return s.tag.Get("format") == "schema" }
+
 func setDefaults(settings []setting) {
 	for _, s := range settings {
 		if text, ok := s.tag.Lookup("default"); ok {
@@ -64,6 +66,12 @@ func setDefaults(settings []setting) {
 func (s setting) set(raw any) error {
 	if s.value.Kind() == reflect.Slice {
 		return s.setList(raw)
+	}
+	if _, isText := raw.(string); !isText && s.isSchema() {
+		var err error
+		if raw, err = schemaText(raw); err != nil {
+			return err
+		}
 	}
 	text, isText := raw.(string)
 	switch raw := raw.(type) {
@@ -199,6 +207,26 @@ func (s setting) setList(raw any) error {
 			return fmt.Errorf("item %d: %w", i+1, err)
 		}
 	}
+	return checkUnique(s.value)
+}
+
+func checkUnique(list reflect.Value) error {
+	if list.Type().Elem().Kind() != reflect.Struct {
+		return nil
+	}
+	taken := map[[2]string]bool{}
+	for i := range list.Len() {
+		for _, field := range settingsOf(list.Index(i)) {
+			if field.tag.Get("unique") != "true" {
+				continue
+			}
+			use := [2]string{field.key, field.value.String()}
+			if taken[use] {
+				return fmt.Errorf("item %d: an earlier item has the %s %q", i+1, field.key, field.value.String())
+			}
+			taken[use] = true
+		}
+	}
 	return nil
 }
 
@@ -211,7 +239,7 @@ func (s setting) setEntry(raw any) error {
 	fields := settingsOf(s.value)
 	setDefaults(fields)
 	given := map[string]any{}
-	flatten(given, "", entry)
+	flatten(given, fields, "", entry)
 	for _, key := range slices.Sorted(maps.Keys(given)) {
 		if err := checkKey(fields, key, given[key]); err != nil {
 			return err
@@ -237,11 +265,13 @@ func (s setting) setEntry(raw any) error {
 	return nil
 }
 
-func flatten(into map[string]any, prefix string, section map[string]any) {
+// flatten gives an entry's keys in lower case and with dots. A schema's keys are not settings, and stay.
+func flatten(into map[string]any, fields []setting, prefix string, section map[string]any) {
 	for key, value := range section {
 		key = prefix + strings.ToLower(key)
-		if inner, ok := value.(map[string]any); ok {
-			flatten(into, key+".", inner)
+		isSchema := slices.ContainsFunc(fields, func(s setting) bool { return s.key == key && s.isSchema() })
+		if inner, ok := value.(map[string]any); ok && !isSchema {
+			flatten(into, fields, key+".", inner)
 		} else {
 			into[key] = value
 		}

@@ -19,6 +19,7 @@ import (
 	"github.com/annal-project/annal/internal/door/httpapi"
 	"github.com/annal-project/annal/internal/door/mtw"
 	"github.com/annal-project/annal/internal/metrics"
+	"github.com/annal-project/annal/internal/provider"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -30,6 +31,7 @@ type Server struct {
 	listener net.Listener
 	http     *http.Server
 	mtw      *mtw.Door
+	agents   []*provider.Agent
 
 	stopping      context.Context
 	background    sync.WaitGroup
@@ -55,6 +57,10 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	if err != nil {
 		return nil, err
 	}
+	agents, err := agentOptions(cfg.Agents)
+	if err != nil {
+		return nil, err
+	}
 	measures := metrics.New()
 	options := brokerOptions(cfg)
 	options.Logger, options.FS, options.Observer = logger, fs, measures
@@ -68,6 +74,9 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	}
 	measures.Watch(b)
 	s := &Server{logger: logger, broker: b, metrics: measures, served: make(chan struct{})}
+	if err := s.startAgents(agents); err != nil {
+		return nil, errors.Join(err, listener.Close(), b.Close())
+	}
 	s.stopping, s.beginStopping = context.WithCancel(context.Background())
 	if keyed, ok := gate.(*auth.Gate); ok {
 		s.background.Go(func() { keyed.KeepKeysFresh(s.stopping) })
@@ -137,6 +146,7 @@ func (s *Server) Done() <-chan struct{} { return s.served }
 // was acknowledged.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.shutdown.Do(func() {
+		s.stopAgents() // first, so that viewers may still hear how their runs ended
 		s.beginStopping()
 		var doors sync.WaitGroup
 		doors.Go(func() { s.mtw.Shutdown(ctx) })
