@@ -104,3 +104,19 @@ func writeNumbers(w *wstest.Peer, run string, first, last int, numbered bool) er
 	}
 	return nil
 }
+
+func TestRunWhoseWorkerDiedWithTheServerIsInterrupted(t *testing.T) {
+	t.Parallel()
+	s := serve(t, "ANNAL_RUNS_GRACE=100ms")
+	w := wstest.Dial(t, s.addr, wstest.Text)
+	w.Register("counter")
+	run := wstest.Dial(t, s.addr, wstest.Text).StartTask("t1", "counter", "count")
+	w.Want("agent_task", "")
+	w.Output("agent_chunk", run, wstest.TextPayload("so far"))
+	s.kill()
+	s.start()
+	events := wstest.Do(t, "GET", "http://"+s.addr+"/v1/runs/"+run+"/events", "").Body
+	if got := s.shownRun(run); got.State != "interrupted" || got.Text != "so far" || !strings.Contains(events, `"state":"interrupted"`) {
+		t.Errorf("the run is %+v, after the events\n%s", got, events)
+	}
+}
