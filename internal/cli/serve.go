@@ -40,6 +40,7 @@ Flags override ANNAL_* variables, which override the file. With no file named,
 		for _, name := range config.UnknownEnv() {
 			logger.Warn("ignoring an unknown environment variable", "name", name)
 		}
+		server.PaceCollector()
 		return serve(cmd.Context(), cfg, logger)
 	}
 	return cmd
