@@ -312,3 +312,16 @@ func TestBadTasksAndOutputsAreRefused(t *testing.T) {
 	w.write(completionOf(run))
 	ann.wantRun(run, "completed", "a")
 }
+
+func TestFollowedTasksDoNotUseUpSubscriptions(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, broker.Options{MaxSubscriptions: 1})
+	w, ann := r.hire(broker.WorkerOptions{}), r.connect(userPeer("ann", "*"))
+	ann.followTask(w.running(ann, broker.Task{}, "a"))
+	if _, err := ann.Subscribe(r.ctx, broker.Subscribe{Channel: "first"}); err != nil {
+		t.Fatalf("the one subscription allowed: %v", err)
+	}
+	if _, err := ann.Subscribe(r.ctx, broker.Subscribe{Channel: "second"}); !broker.Limit.Is(err) {
+		t.Fatalf("one subscription too many: %v", err)
+	}
+}

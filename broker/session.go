@@ -56,6 +56,7 @@ type Session struct {
 	// standing ends with a connected session, and cuts short its waits.
 	standing    context.Context
 	stopWaiting context.CancelFunc
+	counted     atomic.Int64 // subscriptions, less those that follow its own tasks
 	pending     pendingCount
 	producer    atomic.Pointer[string] // the last one it published as
 

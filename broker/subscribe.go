@@ -157,7 +157,7 @@ func (sub *Subscription) check(principal *Principal) (scope []string, err error)
 	perSession, perPrincipal := s.broker.opts.MaxSubscriptions, s.broker.accounts.limits.Subscriptions
 	switch {
 	case s.subscriptions[name] != nil:
-	case len(s.subscriptions) >= perSession:
+	case s.counted.Load() >= int64(perSession):
 		return nil, Limit.Errorf("a connection may have %d subscriptions", perSession)
 	case !principal.Admin && s.account.subscriptions.Load() >= int64(perPrincipal):
 		return nil, Limit.Errorf("a principal may have %d subscriptions", perPrincipal)

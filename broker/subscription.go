@@ -88,8 +88,16 @@ func (sub *Subscription) begin(from replay.Place) (err error) {
 		}
 	}
 	sub.cursor = b.reader.Follow(sub.Name(), from, sub.alarm.ring)
-	sub.session.account.subscriptions.Add(1)
+	sub.count(1)
 	return nil
+}
+
+// count leaves out followed runs, which the limit on open runs covers.
+func (sub *Subscription) count(change int64) {
+	if !sub.follows {
+		sub.session.counted.Add(change)
+		sub.session.account.subscriptions.Add(change)
+	}
 }
 
 func (sub *Subscription) end() {
@@ -97,7 +105,7 @@ func (sub *Subscription) end() {
 		return
 	}
 	sub.cursor.Close()
-	sub.session.account.subscriptions.Add(-1)
+	sub.count(-1)
 	if sub.seat != nil {
 		sub.session.broker.presence.leave(sub.seat)
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -256,7 +257,7 @@ func (m *storeMachine) checkNames(t *rapid.T) {
 func (m *storeMachine) checkEntries(t *rapid.T, get func(Table, []byte) (Entry, bool)) {
 	for table, entries := range m.tables {
 		for key, want := range entries {
-			if got, found := get(table, []byte(key)); found != m.live(want) || found && got != want {
+			if got, found := get(table, []byte(key)); found != m.live(want) || found && !reflect.DeepEqual(got, want) {
 				t.Fatalf("table %d, key %q at %d: got %+v (found %t), want %+v", table, key, m.last.Time(), got, found, want)
 			}
 		}
@@ -269,7 +270,7 @@ func (m *storeMachine) checkEntries(t *rapid.T, get func(Table, []byte) (Entry, 
 func (m *storeMachine) checkRanges(t *rapid.T) {
 	type row struct {
 		key string
-		Entry
+		string
 	}
 	bounds := rapid.SampledFrom([]string{"", "", "ann\x00", "ann\x00x\x00", "ann\x00x\x00ab\x00", "ann\x00xy", "xy"})
 	prefix, from, limit := bounds.Draw(t, "key prefix"), bounds.Draw(t, "from"), 20-rapid.IntRange(0, 19).Draw(t, "fewer")
@@ -277,11 +278,11 @@ func (m *storeMachine) checkRanges(t *rapid.T) {
 		var got, want []row
 		for _, key := range slices.Sorted(maps.Keys(entries)) {
 			if strings.HasPrefix(key, prefix) && key >= from && m.live(entries[key]) && len(want) < limit {
-				want = append(want, row{key, entries[key]})
+				want = append(want, row{key, fmt.Sprint(entries[key])})
 			}
 		}
 		m.f.must(m.f.Range(table, []byte(prefix), []byte(from), func(key string, e Entry) bool {
-			got = append(got, row{key, e})
+			got = append(got, row{key, fmt.Sprint(e)})
 			return len(got) < limit
 		}))
 		wantSame(t, fmt.Sprintf("Range(%d)", table), got, want)
