@@ -7,6 +7,7 @@ import (
 	"encoding/csv"
 	"io"
 	"strconv"
+	"regexp"
 	"strings"
 	"unicode"
 
@@ -77,9 +78,13 @@ func (c *CSV) writeRow(cells []string) error {
 	return err
 }
 
+// formulaAfterSemicolon finds what would be a formula where the list separator is a semicolon. It spares ";-)".
+var formulaAfterSemicolon = regexp.MustCompile(`;([\s"]*(?:[=@]|[+-][^)]))`)
+
 // neutralize puts an apostrophe before a cell that could be a formula, even once a spreadsheet has dropped
 // what it cannot show. One that begins with an apostrophe gets another, so that a reader can undo it.
 func neutralize(cell string) string {
+	cell = formulaAfterSemicolon.ReplaceAllString(cell, ";'$1")
 	visible := strings.TrimLeftFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || !unicode.IsGraphic(r) })
 	if strings.IndexAny(visible, "=+-@＝＋－＠") == 0 || strings.IndexAny(cell, "'\t\r\n") == 0 {
 		return "'" + cell

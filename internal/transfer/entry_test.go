@@ -108,7 +108,12 @@ func TestNeutralize(t *testing.T) {
 			t.Errorf("%q gave %q", cell, got)
 		}
 	}
-	for _, cell := range []string{"", " ", "a=1", "1-1", "é"} {
+	for cell, want := range map[string]string{"a;=1": "a;'=1", "a; @b": "a;' @b", "a;-1;+2": "a;'-1;'+2"} {
+		if got := neutralize(cell); got != want {
+			t.Errorf("%q gave %q, want %q", cell, got, want)
+		}
+	}
+	for _, cell := range []string{"", " ", "a=1", "1-1", "é", "a;b", "ok ;-)"} {
 		if got := neutralize(cell); got != cell {
 			t.Errorf("%q gave %q", cell, got)
 		}
