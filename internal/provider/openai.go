@@ -23,10 +23,13 @@ func newOpenAI(opts Options) *openAI {
 	cfg := openai.DefaultConfig(opts.APIKey)
 	cfg.BaseURL, cfg.HTTPClient = opts.BaseURL, newTransport()
 	cfg.EmptyMessagesLimit = math.MaxUint // keep-alive comments count as empty
-	request := openai.ChatCompletionRequest{Model: opts.Model, MaxTokens: opts.MaxTokens, StreamOptions: &openai.StreamOptions{IncludeUsage: true}}
-	// OpenAI's reasoning models take only the newer name, which Ollama does not list.
-	if errors.Is(openai.NewReasoningValidator().Validate(request), openai.ErrReasoningModelMaxTokensDeprecated) {
-		request.MaxTokens, request.MaxCompletionTokens = 0, opts.MaxTokens
+	request := openai.ChatCompletionRequest{Model: opts.Model, StreamOptions: &openai.StreamOptions{IncludeUsage: true}}
+	older := request
+	older.MaxTokens = opts.MaxTokens //nolint:staticcheck // the only name that Ollama documents
+	if errors.Is(openai.NewReasoningValidator().Validate(older), openai.ErrReasoningModelMaxTokensDeprecated) {
+		request.MaxCompletionTokens = opts.MaxTokens
+	} else {
+		request = older
 	}
 	for _, t := range opts.Tools {
 		function := &openai.FunctionDefinition{Name: t.Name, Description: t.Description, Parameters: t.Parameters}
