@@ -8,6 +8,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
@@ -77,4 +78,18 @@ func (c *command) finish() {
 	c.session.noteOutcome(c)
 	c.done(c.receipt, c.err)
 	c.session.pending.done()
+	c.recycle()
+}
+
+// commands holds those that have been answered, with the space of their bodies.
+var commands = sync.Pool{New: func() any { return new(command) }}
+
+// recycle takes the two kinds that come in floods. Nothing holds on to them once they are answered.
+func (c *command) recycle() {
+	kind, body := c.record.Kind, c.record.Body
+	if (kind == store.KindPublish || kind == store.KindChunk) && c.members == nil && cap(body) <= replay.MaxReusedBody {
+		*c = command{}
+		c.record.Body = body[:0]
+		commands.Put(c)
+	}
 }

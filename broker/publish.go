@@ -100,7 +100,7 @@ func (s *Session) contentCommand(kind wal.Kind, p *Publish) (*command, error) {
 		}
 		c.record.Source, c.record.SourceSeq = p.Producer, p.ProducerSeq
 	}
-	c.setBody(content.Encode())
+	c.setBody(content.EncodeInto(c.record.Body))
 	return c, nil
 }
 

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -10,6 +11,8 @@ const (
 	// Submitting waits while the queue holds this much.
 	maxQueuedCommands = 32 << 10
 	maxQueuedBytes    = 32 << 20
+
+	maxYields = 4
 )
 
 // batch is what the order step hands to decide.
@@ -76,6 +79,14 @@ func (q *queue) take(previous batch) batch {
 	q.mu.Lock()
 	for len(q.commands) == 0 && !q.closed {
 		q.notEmpty.Wait()
+	}
+	// Under load, let the goroutines that are ready to run add theirs first. With none,
+	// yielding costs nothing and the queue does not grow, so this never waits for a peer.
+	for seen, turns := 0, 0; len(previous.commands) > 1 && seen < len(q.commands) && turns < maxYields; turns++ {
+		seen = len(q.commands)
+		q.mu.Unlock()
+		runtime.Gosched()
+		q.mu.Lock()
 	}
 	commands := q.commands
 	q.commands, q.bytes = previous.commands[:0], 0

@@ -175,8 +175,9 @@ func (s *Session) sent(r *wal.Record) bool {
 }
 
 func (s *Session) command(kind wal.Kind, channel string) *command {
-	c := &command{session: s}
-	c.record = wal.Record{Kind: kind, Door: s.peer.Door, Channel: channel, Principal: s.peer.Principal.ID, Source: s.id}
+	c := commands.Get().(*command)
+	r := &c.record
+	c.session, r.Kind, r.Door, r.Channel, r.Principal, r.Source = s, kind, s.peer.Door, channel, s.peer.Principal.ID, s.id
 	return c
 }
 

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -168,11 +169,7 @@ func (conn *connection) writeBatch() bool {
 	}
 	conn.writing = true
 	c.mu.Unlock()
-	conn.ws.Hold() // or the library would make a system call for each 4 KiB
-	err := conn.ws.Write(context.Background(), websocket.MessageBinary, message)
-	if flushed := conn.ws.Flush(); flushed != nil {
-		err = flushed
-	}
+	err := conn.write(message)
 	c.mu.Lock()
 	if err != nil { // writing stays set, since nothing more can be written
 		if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -183,6 +180,15 @@ func (conn *connection) writeBatch() bool {
 	}
 	conn.writing = false
 	return true
+}
+
+func (conn *connection) write(message []byte) error {
+	if len(message) <= wsio.MaxUngathered {
+		return conn.ws.Write(context.Background(), websocket.MessageBinary, message)
+	}
+	conn.ws.Hold() // or the library would make a system call for each 4 KiB
+	err := conn.ws.Write(context.Background(), websocket.MessageBinary, message)
+	return cmp.Or(conn.ws.Flush(), err)
 }
 
 // nextBatch takes the next frames to write.

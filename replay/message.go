@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"slices"
 	"strconv"
 	"sync/atomic"
 
@@ -21,9 +22,12 @@ type Content struct {
 }
 
 // Encode returns the content as a record's body.
-func (c Content) Encode() []byte {
+func (c Content) Encode() []byte { return c.EncodeInto(nil) }
+
+// EncodeInto is Encode, in the space of buffer if that is large enough.
+func (c Content) EncodeInto(buffer []byte) []byte {
 	const lengths = 1 + 2 + 4
-	body := make([]byte, 0, lengths+len(c.ClientID)+len(c.Metadata)+len(c.Payload.Data))
+	body := slices.Grow(buffer[:0], lengths+len(c.ClientID)+len(c.Metadata)+len(c.Payload.Data))
 	body = wal.AppendField(append(body, byte(c.Payload.Kind)), c.ClientID)
 	return append(wal.AppendField(body, c.Metadata), c.Payload.Data...)
 }

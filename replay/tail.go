@@ -1,12 +1,16 @@
 package replay
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/annal-project/annal/wal"
 )
 
 const (
+	// MaxReusedBody is the longest body that [Reader.Announce] copies rather than keeps.
+	MaxReusedBody = 2 << 10
+
 	tailSlots = 16 << 10
 	tailBytes = 16 << 20
 )
@@ -31,7 +35,14 @@ func (t *tail) add(r *wal.Record) {
 	shared := &struct {
 		Message
 		encoded atomic.Pointer[[]byte]
-	}{Message: newMessage(r)}
+	}{}
+	// The writer reuses the memory of a small record, and its arguments.
+	kept := *r
+	if len(r.Body) <= MaxReusedBody {
+		both := slices.Concat(r.Body, r.Args)
+		kept.Body, kept.Args = both[:len(r.Body):len(r.Body)], both[len(r.Body):]
+	}
+	shared.fill(&kept)
 	shared.envelope = &shared.encoded
 	t.replace(r.Position, &shared.Message)
 	if r.Position > tailSlots {

@@ -19,7 +19,7 @@ import (
 const DefaultSegmentSize = 32 << 20
 
 // An fdatasync that overwrites allocated blocks skips the file system's journal.
-// So a small frame that reaches the end of the file brings zeros with it for
+// So while frames are small, one that reaches the end of the file brings zeros for
 // the next ones to overwrite. For large frames the zeros cost more than they save.
 const (
 	zeroAhead      = 512 << 10
@@ -55,6 +55,7 @@ type Log struct {
 	writing    sync.Mutex
 	active     *segment // nil when the last segment is sealed
 	activeFile File
+	usualFrame int   // a moving average of their sizes
 	allocated  int64 // size of activeFile, zeros included
 	mark       mark
 	markFile   File
@@ -149,9 +150,10 @@ func (l *Log) writeFrame(frame []byte, at int64) error {
 	if _, err := l.activeFile.WriteAt(frame, at); err != nil {
 		return err
 	}
+	l.usualFrame += (len(frame) - l.usualFrame) / 8
 	if end := at + int64(len(frame)); end > l.allocated {
 		l.allocated = end
-		if room := l.opts.SegmentSize - end; room > 0 && len(frame) < zeroAheadBelow {
+		if room := l.opts.SegmentSize - end; room > 0 && l.usualFrame < zeroAheadBelow {
 			n, err := l.activeFile.WriteAt(zeros[:min(room, zeroAhead)], end)
 			if err != nil {
 				return err

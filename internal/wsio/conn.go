@@ -36,6 +36,9 @@ func newConn(ws *websocket.Conn, s *socket) *Conn {
 	return &Conn{Conn: ws, socket: s}
 }
 
+// MaxUngathered is a message size that the library sends in one system call by itself.
+const MaxUngathered = 4000
+
 // Hold gathers what is written from now until Flush, control frames from other goroutines included, so Flush must follow
 // soon. Gathering more than 256 KiB sends what has been gathered so far. Holds do not nest.
 func (c *Conn) Hold() { c.socket.hold() }

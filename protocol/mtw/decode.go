@@ -15,6 +15,13 @@ import (
 // After an error e holds only the ID and Channel, where they could be found, so that an answer can name them.
 // That also works on the first part of an envelope.
 func Decode(data []byte, e *Envelope) error {
+	if decodeUsual(data, e) {
+		return nil
+	}
+	return decodeAny(data, e)
+}
+
+func decodeAny(data []byte, e *Envelope) error {
 	s := scanner{data: data}
 	s.finish(s.envelope(skipSpace(data, 0), e))
 	if s.err == nil && e.Type == "" {
@@ -185,12 +192,19 @@ func decodeType(raw []byte) (Type, error) {
 		return "", wrongValue("a string", raw)
 	}
 	name, _ := unquote(raw)
-	for _, t := range &knownTypes {
-		if string(name) == string(t) {
-			return t, nil
-		}
+	if t := knownType(name); t != "" {
+		return t, nil
 	}
 	return "", fmt.Errorf("unknown message type %s", quote(name))
+}
+
+func knownType(name []byte) Type {
+	for _, t := range &knownTypes {
+		if string(name) == string(t) {
+			return t
+		}
+	}
+	return ""
 }
 
 func decodeTimestamp(raw []byte) (int64, error) {

@@ -1,6 +1,7 @@
 package mtw
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/door"
+	"github.com/annal-project/annal/internal/wsio"
 	"github.com/annal-project/annal/protocol/mtw"
 )
 
@@ -35,11 +37,11 @@ var scratches = sync.Pool{New: func() any { return new(scratch) }}
 type writer struct {
 	conn *conn
 	*scratch
-	framed bool
-	now    int64
-	lastID uint64
-	err    error
-	proof  proof
+	framed, holding bool
+	now             int64
+	lastID          uint64
+	err             error
+	proof           proof
 }
 
 func (c *conn) writeLoop() {
@@ -64,7 +66,6 @@ func (c *conn) writeLoop() {
 func (w *writer) turn(replies []reply, ready []*broker.Subscription) {
 	c := w.conn
 	w.scratch, w.framed, w.now = scratches.Get().(*scratch), c.framed.Load(), time.Now().UnixMilli()
-	c.ws.Hold()
 	for i := range replies {
 		switch r := &replies[i]; {
 		case r.acked:
@@ -84,10 +85,7 @@ func (w *writer) turn(replies []reply, ready []*broker.Subscription) {
 		}
 	}
 	afterFlush := w.askForProof()
-	w.endMessage()
-	if err := c.ws.Flush(); w.err == nil {
-		w.err = err
-	}
+	w.flush()
 	if afterFlush != nil {
 		go afterFlush()
 	}
@@ -131,7 +129,26 @@ func (w *writer) endMessage() {
 	w.buffer = w.buffer[:0]
 }
 
+// flush ends a turn. One that comes to a single short message needs no gathering.
+func (w *writer) flush() {
+	if !w.holding && len(w.buffer) <= wsio.MaxUngathered {
+		w.writeNow(w.buffer)
+		w.buffer = w.buffer[:0]
+		return
+	}
+	w.endMessage()
+	w.holding, w.err = false, cmp.Or(w.err, w.conn.ws.Flush())
+}
+
 func (w *writer) write(message []byte) {
+	if !w.holding {
+		w.holding = true
+		w.conn.ws.Hold()
+	}
+	w.writeNow(message)
+}
+
+func (w *writer) writeNow(message []byte) {
 	kind := websocket.MessageText
 	if w.framed {
 		kind = websocket.MessageBinary
