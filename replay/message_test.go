@@ -83,7 +83,7 @@ func FuzzEnvelope(f *testing.F) {
 			t.Fatalf("a page allows %d bytes for an envelope of %d", -room.bytes, len(encoded))
 		}
 		live := new(tail)
-		live.add(record)
+		live.add(record, true)
 		for range 2 { // the second comes from the shared copy
 			if shared := live.get(1).AppendEnvelope([]byte("x")); string(shared) != "x"+string(encoded) {
 				t.Fatalf("live readers get %s and others %s", shared[1:], encoded)

@@ -49,8 +49,8 @@ func (r *Reader) Announce(records []*wal.Record, channels []string) {
 		return
 	}
 	for _, record := range records {
-		if everything || record.Seq > 0 && len(r.hub.channels[record.Channel]) > 0 {
-			r.tail.add(record)
+		if readers := len(r.hub.channels[record.Channel]); everything || record.Seq > 0 && readers > 0 {
+			r.tail.add(record, everything || readers > 1)
 		}
 	}
 	for _, channel := range channels {

@@ -31,7 +31,8 @@ func (t *tail) get(position uint64) *Message {
 	return nil
 }
 
-func (t *tail) add(r *wal.Record) {
+// add keeps a record, and if it has several readers their encoding of it too.
+func (t *tail) add(r *wal.Record, several bool) {
 	shared := &struct {
 		Message
 		encoded atomic.Pointer[[]byte]
@@ -43,7 +44,9 @@ func (t *tail) add(r *wal.Record) {
 		kept.Body, kept.Args = both[:len(r.Body):len(r.Body)], both[len(r.Body):]
 	}
 	shared.fill(&kept)
-	shared.envelope = &shared.encoded
+	if several {
+		shared.envelope = &shared.encoded
+	}
 	t.replace(r.Position, &shared.Message)
 	if r.Position > tailSlots {
 		t.oldest = max(t.oldest, r.Position-tailSlots+1)

@@ -13,7 +13,7 @@ func TestTailStaysWithinItsBytesAndKeepsTheNewest(t *testing.T) {
 	for i := range 20_000 {
 		// Positions skip the records that nobody was waiting for.
 		position += []uint64{1, 1, 1, 3, 100, tailSlots / 3}[rng.IntN(3+i/5000)]
-		live.add(&wal.Record{Position: position, Body: body[:rng.IntN(1<<rng.IntN(21))]})
+		live.add(&wal.Record{Position: position, Body: body[:rng.IntN(1<<rng.IntN(21))]}, true)
 		if live.get(position) == nil || live.get(position+tailSlots) != nil {
 			t.Fatalf("position %d is missing, or answers for another", position)
 		}

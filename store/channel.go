@@ -82,6 +82,10 @@ type channel struct {
 	recent    []uint64 // ...and these follow
 }
 
+func newChannel(name string, stored Channel) *channel {
+	return &channel{name: name, state: stored, indexed: stored.LastPosition()}
+}
+
 // maxIdleChannels bounds the channels kept in memory although bbolt has all of them.
 const maxIdleChannels = 200_000
 

@@ -105,6 +105,27 @@ type channelSnapshot struct {
 	recent  []uint64
 }
 
+type namedSnapshot struct {
+	name     string
+	snapshot *channelSnapshot
+}
+
+// byName gathers the names in one place first. Sorting them where they lie would miss
+// the processor's cache at every comparison.
+func (snap *snapshot) byName() []namedSnapshot {
+	var names strings.Builder
+	for i := range snap.channels {
+		names.WriteString(snap.channels[i].channel.name)
+	}
+	sorted, rest := make([]namedSnapshot, len(snap.channels)), names.String()
+	for i := range snap.channels {
+		c := &snap.channels[i]
+		sorted[i], rest = namedSnapshot{rest[:len(c.channel.name)], c}, rest[len(c.channel.name):]
+	}
+	slices.SortFunc(sorted, func(a, b namedSnapshot) int { return strings.Compare(a.name, b.name) })
+	return sorted
+}
+
 // Checkpoint writes everything committed to bbolt.
 func (s *Store) Checkpoint() error {
 	s.checkpointMu.Lock()
@@ -117,14 +138,14 @@ func (s *Store) writeCheckpoint() error {
 		return nil
 	}
 	snap := s.takeSnapshot()
-	slices.SortFunc(snap.channels, func(a, b channelSnapshot) int { return strings.Compare(a.channel.name, b.channel.name) })
+	sorted := snap.byName()
 	err := guard(func() error {
 		return s.disk.db.Update(func(tx *bbolt.Tx) error {
 			var err error
 			for table := range tableCount {
 				err = errors.Join(err, s.writeTable(tx, table, snap))
 			}
-			return errors.Join(err, writeChannels(tx, snap.channels), putCheckpoint(tx, snap.progress))
+			return errors.Join(err, writeChannels(tx, sorted), putCheckpoint(tx, snap.progress))
 		})
 	})
 	s.release(snap, err == nil)
@@ -188,12 +209,12 @@ func (s *Store) release(snap *snapshot, written bool) {
 	s.checkpoint, s.backlogBytes = snap.last, s.backlogBytes-snap.bytes
 }
 
-func writeChannels(tx *bbolt.Tx, channels []channelSnapshot) error {
+func writeChannels(tx *bbolt.Tx, channels []namedSnapshot) error {
 	headWriter, runWriter, changeWriter := heads.writer(tx), runs.writer(tx), tableBuckets[Changes].writer(tx)
 	var key, head []byte
 	var open run
-	for _, c := range channels {
-		name := c.channel.name
+	for _, named := range channels {
+		name, c := named.name, named.snapshot
 		key = append(key[:0], name...)
 		stored, storedRun := parseHead(headWriter.get(key))
 		if c.state.TrimmedSeq > stored.TrimmedSeq {

@@ -164,6 +164,11 @@ func (tx *Tx) applyRun(r *wal.Record) {
 	if !found && r.Kind != KindTask {
 		return // a rebuild, among what is left of a dropped run
 	}
+	if args := ParseRunArgs(r.Args); r.Kind == KindChunk && e.Number > 0 && args.RunDetails == (RunDetails{}) {
+		e.Position, e.Number, e.ID = r.Position, args.Index, r.ID // as apply would, without decoding the rest
+		tx.put(Runs, key[:], e)
+		return
+	}
 	run := parseRun(id, e)
 	if run.apply(r) {
 		e.Data = run.encode()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 	"github.com/tidwall/btree"
+	"go.etcd.io/bbolt"
 
 	"github.com/annal-project/annal/wal"
 )
@@ -117,6 +118,11 @@ const (
 
 func (s *Store) catchUp(ctx context.Context, log *wal.Log) error {
 	first, last := max(wal.Position(s.last)+1, log.First()), log.Head().Position()
+	if first <= last {
+		if err := s.preload(last - first + 1); err != nil {
+			return err
+		}
+	}
 	reported := time.Now()
 	for from := first; from <= last; from += catchUpStep {
 		tx := &s.tx
@@ -140,6 +146,25 @@ func (s *Store) catchUp(ctx context.Context, log *wal.Log) error {
 		}
 	}
 	return nil
+}
+
+// preload reads every head in one pass if there are so many records to apply that
+// looking their channels up one by one could take longer.
+func (s *Store) preload(records uint64) error {
+	const walksPerLookup = 8
+	return s.disk.view(func(tx *bbolt.Tx) {
+		count := tx.Bucket([]byte(heads)).Sequence()
+		if count > min(maxIdleChannels, walksPerLookup*records) {
+			return
+		}
+		s.channels = make(map[string]*channel, count)
+		c := heads.cursor(tx)
+		for name, head := c.seek(nil); name != nil; name, head = c.next() {
+			state, _ := parseHead(head)
+			loaded := newChannel(string(name), state)
+			s.channels[loaded.name] = loaded
+		}
+	})
 }
 
 // Last returns the ID of the newest record that readers can see.

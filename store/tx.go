@@ -73,7 +73,7 @@ func (tx *Tx) view(name string) *stagedChannel {
 	c := s.channels[name] // only this goroutine changes the map
 	if c == nil {
 		state, err := s.disk.channel(name)
-		c = &channel{name: strings.Clone(name), state: state, indexed: state.LastPosition()}
+		c = newChannel(strings.Clone(name), state)
 		if err != nil {
 			tx.fail(err)
 		} else {

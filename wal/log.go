@@ -18,7 +18,7 @@ import (
 // DefaultSegmentSize is small enough to scan at start-up and to rewrite for an erasure.
 const DefaultSegmentSize = 32 << 20
 
-// An fdatasync that overwrites allocated blocks skips the file system's journal.
+// An fdatasync that overwrites allocated blocks need not write the file system's own records.
 // So while frames are small, one that reaches the end of the file brings zeros for
 // the next ones to overwrite. For large frames the zeros cost more than they save.
 const (
