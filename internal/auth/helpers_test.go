@@ -88,3 +88,11 @@ func wantRefused(t *testing.T, s *testserver.Server, credential, cause string) {
 		}
 	}
 }
+
+// wantUnavailable is for a token that the server cannot judge yet, which a client should send again.
+func wantUnavailable(t *testing.T, s *testserver.Server, credential string) {
+	t.Helper()
+	if detail := request(t, s, "POST", "room", credential).Problem(t, 503, "unavailable"); !strings.Contains(detail, "fetch its signing keys") {
+		t.Errorf("refused with %q", detail)
+	}
+}

@@ -123,7 +123,7 @@ func TestServerStartsWithoutItsProviderAndRetries(t *testing.T) {
 	t.Parallel()
 	p, key := newProvider(t), newEdKey()
 	s := trusting(t, p.URL)
-	wantRefused(t, s, signed("EdDSA", key), "fetch its signing keys")
+	wantUnavailable(t, s, signed("EdDSA", key))
 	p.offer(jwk("1", key, ""))
 	failed := p.fetches.Load()
 	wstest.Eventually(t, "the server asks again by itself", func() bool { return p.fetches.Load() > failed })
@@ -139,7 +139,7 @@ func TestOversizedKeySetsAreNotUsed(t *testing.T) {
 	} {
 		p := newProvider(t)
 		p.offer(entries)
-		wantRefused(t, trusting(t, p.URL), signed("EdDSA", key), "fetch its signing keys")
+		wantUnavailable(t, trusting(t, p.URL), signed("EdDSA", key))
 	}
 }
 
@@ -155,7 +155,7 @@ func TestRedirectsStayOnTheConfiguredHost(t *testing.T) {
 	t.Cleanup(home.Close)
 
 	wantAdmitted(t, trusting(t, home.URL+"/moved"), signed("EdDSA", key))
-	wantRefused(t, trusting(t, home.URL+"/away"), signed("EdDSA", key), "fetch its signing keys")
+	wantUnavailable(t, trusting(t, home.URL+"/away"), signed("EdDSA", key))
 	if n := elsewhere.fetches.Load(); n != 0 {
 		t.Errorf("the other host got %d requests", n)
 	}

@@ -69,7 +69,7 @@ func (v *verifier) verify(text string) (identity, error) {
 		// The provider may have rotated its keys.
 		switch latest := v.remote.refresh(); {
 		case latest == nil:
-			err = broker.Unauthorized.Errorf("the server has not been able to fetch its signing keys yet; try again shortly")
+			err = broker.Unavailable.Errorf("the server has not been able to fetch its signing keys yet; try again shortly")
 		case latest != fetched:
 			token, err = v.parse(text, latest)
 		}
