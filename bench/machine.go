@@ -21,9 +21,27 @@ type machine struct {
 	Versions    []string `json:"versions"`
 }
 
+// ticksAtStart lets a report say how much of the run a hypervisor gave to others.
+var ticksAtStart = readTicks()
+
+type ticks struct{ total, stolen float64 }
+
+func readTicks() (t ticks) {
+	data, _ := os.ReadFile("/proc/stat") // without it the share is reported as none
+	var user, nice, system, idle, iowait, irq, softirq float64
+	_, _ = fmt.Sscanf(string(data), "cpu %f %f %f %f %f %f %f %f", &user, &nice, &system, &idle, &iowait, &irq, &softirq, &t.stolen)
+	t.total = user + nice + system + idle + iowait + irq + softirq + t.stolen
+	return t
+}
+
+func stolenPercent() float64 {
+	now := readTicks()
+	return 100 * (now.stolen - ticksAtStart.stolen) / max(now.total-ticksAtStart.total, 1)
+}
+
 func (m machine) String() string {
-	return fmt.Sprintf("- Run: `%s` on %s\n- Machine: %s, %d cores, %.0f GiB, %s, %s; load average %.2f at the start\n- Versions: %s\n",
-		m.Command, m.Date, m.CPU, m.Cores, m.Memory/(1<<30), m.Kernel, m.Filesystem, m.LoadAverage, strings.Join(m.Versions, ", "))
+	return fmt.Sprintf("- Run: `%s` on %s\n- Machine: %s, %d cores, %.0f GiB, %s, %s; load average %.2f at the start; %.0f%% of processor time stolen\n- Versions: %s\n",
+		m.Command, m.Date, m.CPU, m.Cores, m.Memory/(1<<30), m.Kernel, m.Filesystem, m.LoadAverage, stolenPercent(), strings.Join(m.Versions, ", "))
 }
 
 // syncRates are the disk's own pace: 4 KiB writes a second, each followed by fdatasync.

@@ -3,6 +3,7 @@
 //
 //	go run . [flags]
 //	go run . growth [flags]
+//	go run . runs [flags]
 package main
 
 import (
@@ -59,7 +60,7 @@ func main() {
 
 func run(ctx context.Context, args []string) (err error) {
 	var cmd command = new(comparison)
-	name := "go run . [growth]"
+	name := "go run . [growth | runs]"
 	if len(args) > 0 && args[0] == "growth" {
 		cmd, name, args = new(growth), "go run . growth", args[1:]
 	} else if len(args) > 0 && args[0] == "runs" {
@@ -75,7 +76,7 @@ func run(ctx context.Context, args []string) (err error) {
 	cmd.define(flags)
 	_ = flags.Parse(args) // exits on an error
 	if flags.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q: the only command is growth, and it comes before the flags", flags.Arg(0))
+		return fmt.Errorf("unexpected argument %q: the commands are growth and runs, and they come before the flags", flags.Arg(0))
 	}
 	if err := errors.Join(cmd.check(), checkOutputs(*jsonFile, *markdownFile)); err != nil {
 		return err
