@@ -90,7 +90,12 @@ type command struct {
 func start(t *testing.T, stdin io.Reader, args ...string) *command {
 	ctx, cancel := context.WithCancelCause(t.Context())
 	c := &command{t: t, args: args, interrupt: func() { cancel(errInterrupted) }, code: make(chan int, 1)}
-	go func() { c.code <- run(ctx, args, stdin, &c.stdout, &c.stderr) }()
+	go func() {
+		c.code <- run(ctx, args, stdin, &c.stdout, &c.stderr)
+		if pipe, ok := stdin.(*io.PipeReader); ok {
+			pipe.Close() // or a test that is still writing would hang instead of failing
+		}
+	}()
 	return c
 }
 
