@@ -6,8 +6,8 @@ import (
 	"encoding/base64"
 	"encoding/csv"
 	"io"
-	"strconv"
 	"regexp"
+	"strconv"
 	"strings"
 	"unicode"
 
