@@ -23,9 +23,17 @@ const (
 	DoorServer   Door = 1 // the server's own decisions
 	DoorMTW      Door = 2
 	DoorHTTP     Door = 3
+	DoorRCP      Door = 4
+	DoorMIST     Door = 5
+	DoorWebwire  Door = 6
+	DoorMDP      Door = 7
+	DoorMCP      Door = 8
 )
 
-var doorNames = map[Door]string{DoorEmbedded: "embedded", DoorServer: "server", DoorMTW: "mtw", DoorHTTP: "http"}
+var doorNames = map[Door]string{
+	DoorEmbedded: "embedded", DoorServer: "server", DoorMTW: "mtw", DoorHTTP: "http",
+	DoorRCP: "rcp", DoorMIST: "mist", DoorWebwire: "webwire", DoorMDP: "mdp", DoorMCP: "mcp",
+}
 
 // Peer describes the other end of a session.
 type Peer struct {

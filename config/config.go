@@ -37,6 +37,9 @@ type Config struct {
 	Agents    []Agent   `key:"agents" help:"Built-in agents; see [Agents](agents.md)"`
 	Runs      Runs      `key:"runs"`
 	Retention Retention `key:"retention"`
+	RCP       RCP       `key:"rcp"`
+	MIST      MIST      `key:"mist"`
+	MDP       MDP       `key:"mdp"`
 	Metrics   Metrics   `key:"metrics"`
 	Log       Log       `key:"log"`
 	Storage   Storage   `key:"storage"`
@@ -154,3 +157,6 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	*d = Duration(parsed)
 	return err
 }
+
+// Off is the value of an optional address that is not listened on.
+const Off = "off"

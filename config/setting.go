@@ -152,8 +152,12 @@ func (s setting) checkString(text string) (string, error) {
 		return "", fmt.Errorf("%q is not one of %s", text, strings.Join(words, ", "))
 	}
 	switch s.tag.Get("format") {
-	case "address":
+	case "address", "optional address":
 		text = strings.TrimSpace(text)
+		// YAML may have read a bare off as false.
+		if s.tag.Get("format") != "address" && (strings.EqualFold(text, Off) || text == "false") {
+			return Off, nil
+		}
 		_, port, _ := net.SplitHostPort(text)
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 			return "", fmt.Errorf("%q is not a host and port such as 127.0.0.1:7741", text)

@@ -35,7 +35,8 @@ func TestMain(m *testing.M) {
 // command runs the program without the developer's own settings.
 func command(ctx context.Context, env []string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "ANNAL_") }), env...)
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "ANNAL_") }), "ANNAL_RCP_LISTEN=off", "ANNAL_MDP_LISTEN=off")
+	cmd.Env = append(cmd.Env, env...)
 	return cmd
 }
 

@@ -25,7 +25,7 @@ func (tx *Tx) Apply(r *wal.Record) {
 		return
 	}
 	tx.last = r.ID
-	if r.Kind == 0 || int(r.Kind) > len(KindNames) {
+	if r.Kind != KindPublish && KindNames[r.Kind] == "" {
 		tx.fail(fmt.Errorf("record %s is of kind %d, which this build does not know: use a newer annal", r.ID, r.Kind))
 		return
 	}

@@ -32,6 +32,8 @@ func TestMain(m *testing.M) {
 		}
 	}
 	os.Setenv("ANNAL_SERVER", "unset://") // so that no test can reach a developer's own server
+	os.Setenv("ANNAL_RCP_LISTEN", "off")
+	os.Setenv("ANNAL_MDP_LISTEN", "off")
 	os.Exit(m.Run())
 }
 

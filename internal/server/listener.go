@@ -11,10 +11,8 @@ import (
 	"github.com/annal-project/annal/internal/metrics"
 )
 
-// limitedListener closes connections over the limit at once, so that their clients
-// back off instead of waiting in the kernel's queue.
-type limitedListener struct {
-	net.Listener
+// connectionLimit is shared by every listener.
+type connectionLimit struct {
 	limit   int64
 	open    atomic.Int64
 	logger  *slog.Logger
@@ -22,8 +20,15 @@ type limitedListener struct {
 	warning rate.Sometimes
 }
 
-func limitConnections(l net.Listener, limit int, logger *slog.Logger, m *metrics.Metrics) *limitedListener {
-	return &limitedListener{Listener: l, limit: int64(limit), logger: logger, metrics: m, warning: rate.Sometimes{Interval: time.Minute}}
+func newConnectionLimit(limit int, logger *slog.Logger, m *metrics.Metrics) *connectionLimit {
+	return &connectionLimit{limit: int64(limit), logger: logger, metrics: m, warning: rate.Sometimes{Interval: time.Minute}}
+}
+
+// limitedListener closes connections over the limit at once, so that their clients
+// back off instead of waiting in the kernel's queue.
+type limitedListener struct {
+	net.Listener
+	*connectionLimit
 }
 
 func (l *limitedListener) Accept() (net.Conn, error) {

@@ -34,19 +34,19 @@ func newGate(cfg config.Config, logger *slog.Logger) (door.Gate, error) {
 	case slices.Contains(cfg.Origins, "*"):
 		return nil, errors.New(`origins has "*", which without credentials would make every web page an admin: list the origins, or configure auth`)
 	}
-	return openGate{}, checkExposure(cfg)
+	return openGate{}, checkExposure(cfg, cfg.Listen)
 }
 
 // checkExposure keeps open mode on loopback.
-func checkExposure(cfg config.Config) error {
-	host, _, err := net.SplitHostPort(cfg.Listen)
+func checkExposure(cfg config.Config, address string) error {
+	host, _, err := net.SplitHostPort(address)
 	if err != nil {
 		return fmt.Errorf("listen address: %w", err)
 	}
-	if cfg.Insecure || auth.IsLoopback(host) {
+	if cfg.Auth.Enabled() || cfg.Insecure || auth.IsLoopback(host) {
 		return nil
 	}
-	return fmt.Errorf("%s is not a loopback address, and without credentials everyone who reaches it would be an admin: listen on 127.0.0.1, make credentials with 'annal init', or pass --insecure", cfg.Listen)
+	return fmt.Errorf("%s is not a loopback address, and without credentials everyone who reaches it would be an admin: listen on 127.0.0.1, make credentials with 'annal init', or pass --insecure", address)
 }
 
 func hostname(hostport string) string { return (&url.URL{Host: hostport}).Hostname() }

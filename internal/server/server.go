@@ -3,19 +3,20 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/config"
 	"github.com/annal-project/annal/internal/auth"
-	"github.com/annal-project/annal/internal/door"
 	"github.com/annal-project/annal/internal/door/httpapi"
 	"github.com/annal-project/annal/internal/door/mtw"
 	"github.com/annal-project/annal/internal/metrics"
@@ -30,8 +31,11 @@ type Server struct {
 	metrics  *metrics.Metrics
 	listener net.Listener
 	http     *http.Server
-	mtw      *mtw.Door
-	agents   []*provider.Agent
+	// closers drain the doors, all at once, after stopping has ended and before the broker closes.
+	closers []func(context.Context)
+	// sideAddrs are the doors' own addresses, by setting.
+	sideAddrs map[string]string
+	agents    []*provider.Agent
 
 	stopping      context.Context
 	background    sync.WaitGroup
@@ -73,7 +77,7 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 		return nil, errors.Join(fmt.Errorf("%w; choose another address with --listen", err), b.Close())
 	}
 	measures.Watch(b)
-	s := &Server{logger: logger, broker: b, metrics: measures, served: make(chan struct{})}
+	s := &Server{logger: logger, broker: b, metrics: measures, served: make(chan struct{}), sideAddrs: map[string]string{}}
 	if err := s.startAgents(agents); err != nil {
 		return nil, errors.Join(err, listener.Close(), b.Close())
 	}
@@ -81,11 +85,15 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	if keyed, ok := gate.(*auth.Gate); ok {
 		s.background.Go(func() { keyed.KeepKeysFresh(s.stopping) })
 	}
-	s.listener = limitConnections(listener, cfg.Limits.MaxConnections, logger, measures)
-	if secure != nil {
-		s.listener = tls.NewListener(s.listener, secure)
+	w := &wiring{cfg: cfg, gate: gate, mux: http.NewServeMux(), tls: secure, limit: newConnectionLimit(cfg.Limits.MaxConnections, logger, measures)}
+	s.listener = w.guard(listener)
+	s.http = newHTTPServer(cfg.Timeouts, gate, s.routes(w), logger)
+	for _, mount := range []func(*wiring) error{s.mountRCP, s.mountMIST, s.mountWebwire, s.mountMDP} {
+		if err := mount(w); err != nil {
+			close(s.served)
+			return nil, errors.Join(err, listener.Close(), s.Shutdown(ctx))
+		}
 	}
-	s.http = newHTTPServer(cfg.Timeouts, gate, s.routes(cfg, gate), logger)
 	go func() {
 		defer close(s.served)
 		if err := s.http.Serve(s.listener); !errors.Is(err, http.ErrServerClosed) {
@@ -110,18 +118,21 @@ func (s *Server) announce(cfg config.Config) {
 	if cfg.Auth.Enabled() && secure == "" && !auth.IsLoopback(hostname(cfg.Listen)) {
 		s.logger.Warn("listening beyond loopback without TLS: set tls.cert_file and tls.key_file, unless a proxy in front encrypts")
 	}
-	s.logger.Info("ready", "http", "http"+secure+"://"+s.Addr(), "websocket", "ws"+secure+"://"+s.Addr()+"/ws",
-		"data", cfg.Data, "records", s.broker.Stats().Position, "mode", mode)
+	facts := []any{"http", "http" + secure + "://" + s.Addr(), "websocket", "ws" + secure + "://" + s.Addr() + "/ws"}
+	for _, setting := range slices.Sorted(maps.Keys(s.sideAddrs)) {
+		facts = append(facts, strings.TrimSuffix(setting, ".listen"), s.sideAddrs[setting])
+	}
+	s.logger.Info("ready", append(facts, "data", cfg.Data, "records", s.broker.Stats().Position, "mode", mode)...)
 }
 
-func (s *Server) routes(cfg config.Config, gate door.Gate) http.Handler {
-	timeouts := cfg.Timeouts
-	s.mtw = mtw.New(mtw.Options{
+func (s *Server) routes(w *wiring) http.Handler {
+	cfg, gate, mux, timeouts := w.cfg, w.gate, w.mux, w.cfg.Timeouts
+	native := mtw.New(mtw.Options{
 		Broker: s.broker, Gate: gate, AuthTimeout: time.Duration(timeouts.Auth),
 		PingAfter: time.Duration(timeouts.Ping), PongWait: time.Duration(timeouts.Pong), WriteTimeout: time.Duration(timeouts.Write),
 	})
-	mux := http.NewServeMux()
-	mux.Handle("/ws", s.mtw)
+	s.closers = append(s.closers, native.Shutdown)
+	mux.Handle("/ws", native)
 	httpapi.Register(mux, httpapi.Options{
 		Broker: s.broker, Gate: gate, Stopping: s.stopping, MaxMessageSize: int(cfg.Limits.MaxMessageSize),
 		KeepAlive: time.Duration(timeouts.Ping), StallTimeout: time.Duration(timeouts.Write),
@@ -149,7 +160,9 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		s.stopAgents() // first, so that viewers may still hear how their runs ended
 		s.beginStopping()
 		var doors sync.WaitGroup
-		doors.Go(func() { s.mtw.Shutdown(ctx) })
+		for _, drain := range s.closers {
+			doors.Go(func() { drain(ctx) })
+		}
 		if s.http.Shutdown(ctx) != nil {
 			s.logger.Warn("cutting the connections that did not finish in time")
 			_ = s.http.Close() // the listener is already closed

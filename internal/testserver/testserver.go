@@ -2,6 +2,7 @@
 package testserver
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"testing"
@@ -35,6 +36,7 @@ func StartOn(t testing.TB, fs wal.FS, tweaks ...func(*config.Config)) *Server {
 	t.Helper()
 	s := &Server{Config: config.Default(), FS: fs, t: t}
 	s.Config.Data, s.Config.Listen = t.TempDir(), "127.0.0.1:0"
+	s.Config.RCP.Listen, s.Config.MDP.Listen = config.Off, config.Off
 	for _, tweak := range tweaks {
 		tweak(&s.Config)
 	}
@@ -53,6 +55,9 @@ func (s *Server) Restart() {
 		s.t.Fatalf("start server: %v", err)
 	}
 	s.running, s.Config.Listen = running, running.Addr()
+	// A door that was given port 0 keeps the port that it got.
+	s.Config.RCP.Listen = cmp.Or(running.SideAddr("rcp.listen"), config.Off)
+	s.Config.MDP.Listen = cmp.Or(running.SideAddr("mdp.listen"), config.Off)
 	if s.Addr == "" {
 		s.Addr, s.URL = running.Addr(), "http://"+running.Addr()
 		if s.Config.TLS.CertFile != "" {

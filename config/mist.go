@@ -1,0 +1,4 @@
+package config
+
+// MIST sets the MIST door.
+type MIST struct{}

@@ -1,0 +1,3 @@
+package server
+
+func (s *Server) mountWebwire(*wiring) error { return nil }
