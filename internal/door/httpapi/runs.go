@@ -28,7 +28,16 @@ func (a *api) startRun(c *call) error {
 		return err
 	}
 	c.w.Header().Set("Location", "/v1/runs/"+receipt.ID.String())
-	answer, err := door.Marshal(map[string]any{"id": receipt.ID, "run": receipt.ID, "duplicate": receipt.Duplicate})
+	started := struct {
+		*broker.RunInfo
+		ID        ulid.ULID `json:"id"`
+		Run       ulid.ULID `json:"run"`
+		Duplicate bool      `json:"duplicate"`
+	}{ID: receipt.ID, Run: receipt.ID, Duplicate: receipt.Duplicate}
+	if info, err := c.session.Run(receipt.ID); err == nil { // it has started, whether or not it can be shown
+		started.RunInfo = &info
+	}
+	answer, err := door.Marshal(started)
 	if err == nil {
 		writeRaw(c.w, created(receipt), answer)
 	}
