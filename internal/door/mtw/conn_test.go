@@ -27,7 +27,7 @@ func TestConnectIsAcknowledged(t *testing.T) {
 
 func TestOfferedSubprotocolIsChosen(t *testing.T) {
 	t.Parallel()
-	conn, _, err := websocket.Dial(t.Context(), testserver.Start(t).URL+"/ws", &websocket.DialOptions{Subprotocols: []string{"mtw", "other"}})
+	conn, _, err := websocket.Dial(t.Context(), testserver.Start(t).URL+"/ws", &websocket.DialOptions{Subprotocols: []string{"mtw", "other"}}) //nolint:bodyclose // it has none
 	if err != nil {
 		t.Fatal(err)
 	}
