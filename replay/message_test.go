@@ -10,6 +10,7 @@ import (
 	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -47,7 +48,7 @@ func FuzzEnvelope(f *testing.F) {
 			content.Metadata, _ = json.Marshal(map[string]string{"note": note})
 		}
 		id := wal.NextID(ulid.ULID{}, time.UnixMilli(1766194000000), 7)
-		record := &wal.Record{ID: id, Position: 1, Seq: 1<<64 - 1, Channel: channel, Principal: sender, Body: content.Encode()}
+		record := &wal.Record{ID: id, Kind: store.KindPublish, Position: 1, Seq: 1<<64 - 1, Channel: channel, Principal: sender, Body: content.Encode()}
 		m := newMessage(record)
 		if !sameContent(m.Content, content) {
 			t.Fatalf("%+v came back as %+v", content, m.Content)
