@@ -42,6 +42,9 @@ func (m *maintainer) sweep(ctx context.Context, thorough bool) error {
 	unfinished := m.finishErasures(ctx) // it may be waiting for the room that the rest frees
 	err := m.trimChannels(ctx)
 	if err == nil {
+		err = m.trimTags(ctx)
+	}
+	if err == nil {
 		err = m.dropOldRuns(ctx)
 	}
 	if err == nil {

@@ -22,6 +22,7 @@ var formats = map[string]func(string) error{
 	"endpoint": checkEndpoint,
 	"tool":     checkToolName,
 	"schema":   checkSchema,
+	"peer":     checkPeerURL,
 }
 
 var (
