@@ -26,9 +26,9 @@ func (s *Session) PublishReply(ctx context.Context, asked string, p Publish) (Re
 	return s.submitAndWait(ctx, c)
 }
 
-// Recall returns what the principal stored under an idempotency key: a receipt, which is
+// StoredUnder returns what the principal stored under an idempotency key: a receipt, which is
 // zero if there is nothing, and the message as it now stands, unless it is gone.
-func (s *Session) Recall(key string) (Receipt, *Message, error) {
+func (s *Session) StoredUnder(key string) (Receipt, *Message, error) {
 	if err := s.Err(); err != nil {
 		return Receipt{}, nil, err
 	}
