@@ -30,6 +30,8 @@ type Broker struct {
 	maintainer *maintainer
 	calls      *dispatcher
 	poster     poster
+	machineIO  machineCounters
+	mdp        mdpRegistry
 	// refusalRate bounds the refusals and duplicates that are logged.
 	refusalRate *rate.Limiter
 	// resendSlots bounds the searches for the receipts of resent messages.
@@ -90,6 +92,7 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	if err := b.calls.load(); err != nil {
 		return nil, errors.Join(fmt.Errorf("load the open runs: %w", err), b.Close())
 	}
+	b.calls.endEarlierMDPCalls()
 	// What was being erased goes before anything is served. But a disk too full for that
 	// must not stop the reads, nor the retention that would make room.
 	if err := b.maintainer.finishErasures(ctx); ctx.Err() != nil {

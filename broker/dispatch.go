@@ -54,6 +54,7 @@ type openRun struct {
 	requester, source, clientID string
 	queued                      *list.Element
 	timer                       *time.Timer
+	mdp                         *mdpCall
 
 	// owner and its principal and ID are as the log has them, or is about to.
 	owner, principal, workerID string

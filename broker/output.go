@@ -38,6 +38,8 @@ type Output struct {
 	Header bool
 	// Interrupted makes an error end the run as interrupted instead of failed.
 	Interrupted bool
+	// Served says that the worker answers this tool call itself, so that the requester is not asked.
+	Served bool
 	// UnsafeValidated is as in [Publish].
 	UnsafeValidated bool
 }
@@ -100,6 +102,7 @@ func describeOutput(out *Output, p *Publish) (kind wal.Kind, args store.RunArgs,
 				err = BadRequest.Errorf(`a tool call needs a "name" of at most %d bytes`, maxToolNameLen)
 			}
 		}
+		args.Served = out.Served
 		return store.KindToolCall, args, err
 	case mtw.TypeAgentComplete, mtw.TypeResponse, mtw.TypeStreamEnd:
 		if out.Header && out.Type == mtw.TypeResponse {

@@ -116,6 +116,9 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 		e.runs[store.RunChannel(id)] = true
 		e.first = wal.Position(id)
 	}
+	if err == nil {
+		err = m.findInferences(e, take)
+	}
 	if err != nil || len(e.runs) == 0 {
 		return err
 	}
@@ -123,6 +126,9 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 		m.queue.put(m.session.endCommand(id, endCancelled, unlessEnded), true)
 	}
 	if _, err := m.session.submitAndWait(ctx, m.session.barrier()); err != nil {
+		return err
+	}
+	if err := m.findToolRuns(ctx, e); err != nil {
 		return err
 	}
 	return m.poster.post(ctx, open...)

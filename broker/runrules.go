@@ -55,6 +55,8 @@ func (d *decider) decideRun(c *command) {
 	case byRequester:
 		if c.err = checkOpen(&run); c.err == nil && !slices.Contains(run.Pending, args.ToolID) {
 			c.err = NotPending.Errorf("the run has no unanswered tool call with that id")
+		} else if c.err == nil && run.PendingAt[slices.Index(run.Pending, args.ToolID)] == 0 && r.Principal != run.Worker {
+			c.err = NotPending.Errorf("the run's worker answers that tool call itself")
 		}
 	default:
 		if run.State.Final() || c.runRule == ifOwnedBy && run.Owner != c.owner || c.runRule == ifOverdue && d.now() < run.Deadline(channel.LastID) {

@@ -89,6 +89,8 @@ type Task struct {
 	// Chat ties an agent's run to a channel, which gets one message for it and whose readers can see it.
 	Chat   string
 	Parent ulid.ULID
+	// Cause is the MIST request that the task repeats. They are erased together, so a peer must not choose it.
+	Cause ulid.ULID
 	// Timeout, if set, limits the whole run, and replaces the limits on silence.
 	Timeout time.Duration
 	// Follow says that the session will call [Session.Follow], and that its client key should restore that.
@@ -102,6 +104,13 @@ func (s *Session) Start(ctx context.Context, t Task) (Receipt, error) {
 
 // StartAsync is to Start as [Session.PublishAsync] is to Publish.
 func (s *Session) StartAsync(t Task, done func(Receipt, error)) {
+	if isMDP(t.Handler) {
+		var err error
+		if done, err = s.prepareMDP(&t, done); err != nil {
+			done(Receipt{}, s.Refuse("task", t.Channel, err))
+			return
+		}
+	}
 	c, err := s.taskCommand(t)
 	if err != nil {
 		done(Receipt{}, s.Refuse("task", cmp.Or(t.Channel, t.Chat), s.broker.readFailed(err)))
@@ -147,7 +156,7 @@ func (s *Session) taskCommand(t Task) (*command, error) {
 	}
 	millis := func(d time.Duration) uint64 { return uint64((d + time.Millisecond - 1).Milliseconds()) }
 	c.record.Args = store.TaskArgs{
-		Size: uint64(len(t.Payload.Data)), Handler: t.Agent + t.Channel, Request: t.Agent == "", Chat: t.Chat, Parent: t.Parent,
+		Size: uint64(len(t.Payload.Data)), Handler: t.Agent + t.Channel, Request: t.Agent == "", Chat: t.Chat, Parent: t.Parent, Cause: t.Cause,
 		Timeout: millis(t.Timeout), Idle: millis(cmp.Or(t.Timeout, limits.Idle)), ToolWait: millis(cmp.Or(t.Timeout, limits.ToolWait)),
 	}.Append(nil)
 	c.members = []*command{c}

@@ -29,6 +29,8 @@ type WorkerOptions struct {
 	// Wake is called, and must not block, when [Worker.Poll] may find more.
 	// Leave it nil to use [Worker.Next] instead.
 	Wake func(*Worker)
+
+	mdp bool // it is an [MDPClient]
 }
 
 // Worker is a session's registration for a handler's runs. It answers through
@@ -76,6 +78,9 @@ func (s *Session) register(opts WorkerOptions) (*Worker, error) {
 	}
 	if opts.ID != "" {
 		err = checkLabel("worker_id", opts.ID)
+	}
+	if isMDP(opts.Handler) && !opts.mdp {
+		err = Forbidden.Errorf("only an MDP client may answer on a channel that begins with %q", mdpSpace)
 	}
 	if opts.Concurrency < 0 || opts.Concurrency > maxConcurrency {
 		err = BadRequest.Errorf("concurrency must be from 1 to %d", maxConcurrency)

@@ -54,6 +54,9 @@ func newRunEvent(m *Message) RunEvent {
 		if data != nil {
 			call := &ToolCall{ID: stringMember(data, "id"), Name: stringMember(data, "name"), Arguments: member(data, "arguments")}
 			event.Type, event.ToolCall = RunToolCall, call
+			if boolMember(m.Metadata, "served") { // the agent runs it itself
+				event.Type, event.ToolCall, event.PastToolCall = RunPastToolCall, nil, call
+			}
 		}
 	case mtw.TypeAgentToolResult:
 		if data != nil {

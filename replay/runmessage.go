@@ -29,6 +29,8 @@ func (m *Message) ownAddress() Address {
 // Type is the message's type on the wire.
 func (m *Message) Type() mtw.Type {
 	switch m.Kind {
+	case store.KindMachine, store.KindCreate, store.KindTransition, store.KindRetire, store.KindSnapshot:
+		return mtw.TypePublish
 	case store.KindPublish:
 		return mtw.TypePublish
 	case store.KindTask:
@@ -76,7 +78,7 @@ func pick(condition bool, then, otherwise mtw.Type) mtw.Type {
 // RunMetadata reports whether a metadata key is one that only the server sets on a run's records.
 func RunMetadata(key []byte) bool {
 	switch string(key) {
-	case "run", "agent", "chat", "parent", "state", "attempt", "restart", "index", "resumed", "outputs":
+	case "run", "agent", "chat", "parent", "state", "attempt", "restart", "index", "resumed", "outputs", "served":
 		return true
 	}
 	return false
@@ -106,6 +108,9 @@ func (m *Message) appendRunMetadata(dst []byte) []byte {
 	}
 	if args.Attempt > 0 {
 		dst = strconv.AppendUint(append(dst, `,"attempt":`...), args.Attempt, 10)
+	}
+	if args.Served {
+		dst = append(dst, `,"served":true`...)
 	}
 	if args.Restart {
 		dst = append(dst, `,"restart":true`...)

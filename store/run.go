@@ -63,7 +63,7 @@ type Run struct {
 	ToolCalls, InputTokens, OutputTokens uint64
 	Tools                                []string
 	// Pending is the ToolID of each call that has no result, and PendingAt its position:
-	// a model may use an id again once it has been answered.
+	// a model may use an id again once it has been answered. A call that the worker answers itself has position 0.
 	Pending   []string
 	PendingAt []uint64
 
@@ -212,6 +212,9 @@ func (r *Run) apply(record *wal.Record) bool {
 		}
 	case KindToolCall:
 		r.ToolCalls, r.Pending, r.PendingAt = r.ToolCalls+1, append(r.Pending, args.ToolID), append(r.PendingAt, record.Position)
+		if args.Served {
+			r.PendingAt[len(r.PendingAt)-1] = 0
+		}
 		if len(r.Tools) < maxToolNames && !slices.Contains(r.Tools, args.Tool) {
 			r.Tools = append(r.Tools, args.Tool)
 		}

@@ -42,13 +42,18 @@ type TaskArgs struct {
 	Timeout  uint64 `json:"timeout_ms,omitempty"`
 	Idle     uint64 `json:"idle_ms"`
 	ToolWait uint64 `json:"tool_wait_ms"`
+	// Cause is the message that the task was made from, if any.
+	Cause ulid.ULID `json:"cause,omitzero"`
 }
 
 // Append encodes the arguments.
 func (a TaskArgs) Append(dst []byte) []byte {
 	dst = append(binary.AppendUvarint(dst, a.Size), flags(a.Request))
 	dst = append(wal.AppendField(wal.AppendField(dst, a.Handler), a.Chat), a.Parent[:]...)
-	return appendUints(dst, a.Timeout, a.Idle, a.ToolWait)
+	if dst = appendUints(dst, a.Timeout, a.Idle, a.ToolWait); a.Cause.IsZero() {
+		return dst
+	}
+	return append(dst, a.Cause[:]...)
 }
 
 // ParseTaskArgs decodes the arguments.
@@ -56,7 +61,7 @@ func ParseTaskArgs(args []byte) TaskArgs {
 	f := wal.ReadFields(args)
 	return TaskArgs{
 		Size: f.Uint(), Request: f.Byte()&1 != 0, Handler: f.String(), Chat: f.String(), Parent: f.ID(),
-		Timeout: f.Uint(), Idle: f.Uint(), ToolWait: f.Uint(),
+		Timeout: f.Uint(), Idle: f.Uint(), ToolWait: f.Uint(), Cause: f.ID(),
 	}
 }
 
@@ -81,6 +86,8 @@ type RunDetails struct {
 	Attempt  uint64 `json:"attempt,omitempty"`
 	// Restart abandons the output so far.
 	Restart bool `json:"restart,omitempty"`
+	// Served marks a tool call that the worker answers itself.
+	Served bool `json:"served,omitempty"`
 	// ToolID is a digest of a tool call's id.
 	ToolID       string `json:"-"`
 	Tool         string `json:"tool,omitempty"`
@@ -90,7 +97,7 @@ type RunDetails struct {
 
 // Append encodes the arguments.
 func (a RunArgs) Append(dst []byte) []byte {
-	dst = binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Size), flags(a.Request, a.Streamed, a.Restart)), a.Index)
+	dst = binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Size), flags(a.Request, a.Streamed, a.Restart, a.Served)), a.Index)
 	if a.RunDetails == (RunDetails{}) {
 		return dst
 	}
@@ -103,7 +110,7 @@ func ParseRunArgs(args []byte) (a RunArgs) {
 	f := wal.ReadFields(args)
 	a.Size = f.Uint()
 	set := f.Byte()
-	a.Request, a.Streamed, a.Restart = set&1 != 0, set&2 != 0, set&4 != 0
+	a.Request, a.Streamed, a.Restart, a.Served = set&1 != 0, set&2 != 0, set&4 != 0, set&8 != 0
 	if a.Index = f.Uint(); f.More() {
 		a.State, a.Attempt, a.InputTokens, a.OutputTokens = RunState(f.Byte()), f.Uint(), f.Uint(), f.Uint()
 		a.Reason, a.WorkerID, a.ToolID, a.Tool = f.String(), f.String(), f.String(), f.String()
