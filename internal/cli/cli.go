@@ -51,12 +51,12 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetArgs(args)
+	root.SetArgs(withMISTCommand(args))
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	root.AddCommand(serveCommand(), pubCommand(), subCommand(), historyCommand(), channelsCommand(),
-		logCommand(), verifyCommand(), benchCommand(), versionCommand())
+		logCommand(), verifyCommand(), benchCommand(), mistCommand(), versionCommand(), mcpCommand())
 	root.AddCommand(slices.Concat(accessCommands(), chatCommands(), dataCommands(), runCommands())...)
 
 	groupCommands(root)

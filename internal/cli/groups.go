@@ -12,9 +12,9 @@ func groupCommands(root *cobra.Command) {
 	for _, group := range []struct{ title, commands string }{
 		{"Server", "serve init token key bench"},
 		{"Messages", "pub sub history channels edit delete read inbox members"},
-		{"Agents", "ask runs"},
+		{"Agents", "ask runs mcp"},
 		{"Administration", "log kick revoke reinstate erase sweep"},
-		{"Data", "export import backup restore verify repair"},
+		{"Data", "export import mist backup restore verify repair"},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})
 		for _, cmd := range root.Commands() {

@@ -24,7 +24,7 @@ func guardBrowsers(cfg config.Config, m *metrics.Metrics, next http.Handler) htt
 	next = cors.New(cors.Options{
 		AllowOriginFunc: func(string) bool { return true }, // the rest have been refused
 		AllowedMethods:  []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete},
-		AllowedHeaders:  []string{"Authorization", "Content-Type", "Idempotency-Key", "Last-Event-ID", "X-API-Key"},
+		AllowedHeaders:  []string{"Authorization", "Content-Type", "Idempotency-Key", "Last-Event-ID", "X-API-Key", "X-MDP-Session-ID", "MCP-Protocol-Version", "MCP-Method", "MCP-Name"},
 		ExposedHeaders:  []string{"Location", "Retry-After"},
 		MaxAge:          preflightSeconds,
 	}).Handler(next)
@@ -33,6 +33,9 @@ func guardBrowsers(cfg config.Config, m *metrics.Metrics, next http.Handler) htt
 			m.Refused(metrics.Origin)
 			door.WriteProblem(w, err)
 			return
+		}
+		if strings.HasPrefix(r.URL.Path, "/mdp/") { // the only routes with a cookie
+			w.Header().Set("Access-Control-Allow-Credentials", "true")
 		}
 		next.ServeHTTP(w, r)
 	})
