@@ -29,6 +29,8 @@ type Agent struct {
 	MaxConcurrent     int    `key:"max_concurrent" default:"100" min:"1" max:"10000" help:"Most runs in hand at once, counting those that wait for a tool"`
 	MaxTurns          int    `key:"max_turns" default:"20" min:"1" max:"1000" help:"Most answers from the model in one run"`
 	Tools             []Tool `key:"tools" help:"Functions that the model may ask the requester to run"`
+
+	MDPClients []string `key:"mdp_clients" format:"agent" help:"Ids of the MDP clients whose paths are tools too, which the server runs itself"`
 }
 
 func (a Agent) check() error {

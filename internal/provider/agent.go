@@ -43,6 +43,8 @@ type Options struct {
 	System            string
 	AllowSystemPrompt bool
 	Tools             []Tool
+	// MDPClients are those whose paths are tools too, which the agent runs itself.
+	MDPClients []string
 	// MaxTokens bounds one turn. Zero leaves it to the provider, if its API allows that.
 	MaxTokens, MaxConcurrent, MaxTurns int
 }

@@ -42,15 +42,19 @@ func newAnthropic(opts Options) *anthropicAPI {
 		options = append(options, option.WithAPIKey(opts.APIKey))
 	}
 	request := anthropic.MessageNewParams{Model: opts.Model, MaxTokens: int64(cmp.Or(opts.MaxTokens, anthropicMaxTokens))}
-	for _, t := range opts.Tools {
+	// Unlike a whole client, a service takes no address or credential from the environment or a profile.
+	return &anthropicAPI{anthropic.NewMessageService(options...), request}
+}
+
+func anthropicTools(c *conversation) (tools []anthropic.ToolUnionParam) {
+	for _, t := range c.tools {
 		tool := &anthropic.ToolParam{Name: t.Name, InputSchema: param.Override[anthropic.ToolInputSchemaParam](t.Parameters)}
 		if t.Description != "" {
 			tool.Description = anthropic.String(t.Description)
 		}
-		request.Tools = append(request.Tools, anthropic.ToolUnionParam{OfTool: tool})
+		tools = append(tools, anthropic.ToolUnionParam{OfTool: tool})
 	}
-	// Unlike a whole client, a service takes no address or credential from the environment or a profile.
-	return &anthropicAPI{anthropic.NewMessageService(options...), request}
+	return tools
 }
 
 func anthropicMessages(c *conversation) (messages []anthropic.MessageParam) {
@@ -83,7 +87,7 @@ func anthropicMessages(c *conversation) (messages []anthropic.MessageParam) {
 
 func (a *anthropicAPI) stream(ctx context.Context, c *conversation, d *draft) error {
 	request := a.request
-	if request.Messages = anthropicMessages(c); c.system != "" {
+	if request.Messages, request.Tools = anthropicMessages(c), anthropicTools(c); c.system != "" {
 		request.System = []anthropic.TextBlockParam{{Text: c.system}}
 	}
 	stream := a.service.NewStreaming(ctx, request)

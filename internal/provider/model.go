@@ -22,6 +22,8 @@ const (
 type conversation struct {
 	system   string
 	messages []message
+	// tools are what the next turn is offered.
+	tools []Tool
 }
 
 // message is the user's or the model's. The model's stands for its calls' results too.
@@ -61,6 +63,8 @@ type part struct {
 	Name      string `json:"name,omitempty"`
 	// Rejected is what the model is told of a call that the requester is not sent.
 	Rejected string `json:"rejected,omitempty"`
+	// Target is set on a call that the agent runs itself.
+	Target *target `json:"target,omitempty"`
 
 	result result
 }

@@ -31,11 +31,15 @@ func newOpenAI(opts Options) *openAI {
 	} else {
 		request = older
 	}
-	for _, t := range opts.Tools {
-		function := &openai.FunctionDefinition{Name: t.Name, Description: t.Description, Parameters: t.Parameters}
-		request.Tools = append(request.Tools, openai.Tool{Type: openai.ToolTypeFunction, Function: function})
-	}
 	return &openAI{openai.NewClientWithConfig(cfg), request}
+}
+
+func openAITools(c *conversation) (tools []openai.Tool) {
+	for _, t := range c.tools {
+		function := &openai.FunctionDefinition{Name: t.Name, Description: t.Description, Parameters: t.Parameters}
+		tools = append(tools, openai.Tool{Type: openai.ToolTypeFunction, Function: function})
+	}
+	return tools
 }
 
 func openAIMessages(c *conversation) (messages []openai.ChatCompletionMessage) {
@@ -70,7 +74,7 @@ func openAIMessages(c *conversation) (messages []openai.ChatCompletionMessage) {
 
 func (o *openAI) stream(ctx context.Context, c *conversation, d *draft) error {
 	request := o.request
-	request.Messages = openAIMessages(c)
+	request.Messages, request.Tools = openAIMessages(c), openAITools(c)
 	stream, err := o.client.CreateChatCompletionStream(ctx, request)
 	if err != nil {
 		return err

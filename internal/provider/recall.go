@@ -39,6 +39,9 @@ func (r *run) recall(ctx context.Context) error {
 
 func (r *run) recallOutput(m *replay.Message) error {
 	isCall := m.Type() == mtw.TypeAgentToolCall
+	if m.Type() == mtw.TypeAgentToolResult { // before anything is run again for want of it
+		r.results.add(m.Payload.Data)
+	}
 	if !isCall && m.Type() != mtw.TypeAgentChunk {
 		return nil
 	}
@@ -47,7 +50,7 @@ func (r *run) recallOutput(m *replay.Message) error {
 		return errCut
 	}
 	if isCall {
-		r.sent[asText(replay.Member(m.Payload.Data, "id"))] = true
+		r.sent[asText(replay.Member(m.Payload.Data, "id"))] = m.ID.Timestamp()
 	}
 	if r.spoken = stored.Turn >= r.turn; stored.Reply == nil {
 		return nil

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/protocol/mtw"
@@ -28,8 +29,11 @@ type run struct {
 	out     *writer
 
 	*conversation
-	// callIDs are the ids in use, and sent those of the calls that are in the log.
-	callIDs, sent map[string]bool
+	// callIDs are the ids in use, and sent has when each call was put in the log.
+	callIDs map[string]bool
+	sent    map[string]time.Time
+	// paths are those of the turn's tools that are MDP paths, by name.
+	paths map[string]pathTool
 	// turn is the one after the last that was closed. spoken says that it has output.
 	turn   int
 	spoken bool
@@ -39,7 +43,7 @@ type run struct {
 
 func newRun(a *Agent, task broker.Work, cancel context.CancelCauseFunc) *run {
 	return &run{
-		agent: a, task: task, results: newResults(), cancel: cancel, callIDs: map[string]bool{}, sent: map[string]bool{}, turn: 1,
+		agent: a, task: task, results: newResults(), cancel: cancel, callIDs: map[string]bool{}, sent: map[string]time.Time{}, turn: 1,
 		out: &writer{session: a.session, run: task.Run, outputs: task.Outputs, abort: cancel, window: make(chan struct{}, maxUnstored)},
 	}
 }
@@ -82,6 +86,9 @@ func (r *run) converse(ctx context.Context) (finish string, err error) {
 		if err := r.awaitTools(ctx); err != nil {
 			return "", err
 		}
+		if err := r.offerTools(); err != nil {
+			return "", err
+		}
 		d, err := r.ask(ctx)
 		if r.current = d.usage; err != nil {
 			return "", err
@@ -107,14 +114,14 @@ func (r *run) say(text string, m marks) {
 }
 
 func (r *run) send(call *part, m marks) {
-	r.sent[call.ID] = true
-	r.out.write(broker.Output{Type: mtw.TypeAgentToolCall, Payload: callPayload(call)}, m)
+	r.sent[call.ID] = time.Now()
+	r.out.write(broker.Output{Type: mtw.TypeAgentToolCall, Payload: callPayload(call), Served: call.Target != nil}, m)
 }
 
-// unsent lists the last reply's calls that the requester has yet to be sent.
+// unsent lists the last reply's calls that are not yet in the log.
 func (r *run) unsent() (calls []*part) {
 	for _, call := range r.messages[len(r.messages)-1].calls() {
-		if call.Rejected == "" && !r.sent[call.ID] {
+		if call.Rejected == "" && r.sent[call.ID].IsZero() {
 			calls = append(calls, call)
 		}
 	}
@@ -144,6 +151,11 @@ func (r *run) awaitTools(ctx context.Context) error {
 	}
 	if err := r.out.settle(); err != nil {
 		return err
+	}
+	for _, call := range r.messages[len(r.messages)-1].calls() { // in the model's order, since they have effects
+		if err := r.serve(ctx, call); err != nil {
+			return err
+		}
 	}
 	for _, m := range r.messages {
 		for _, call := range m.calls() {

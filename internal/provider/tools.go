@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"slices"
 	"strings"
 	"sync"
 
@@ -29,8 +28,11 @@ func (r *run) vet(calls []*part) {
 		if call.Text[0] != '{' || mtw.ValidateJSON([]byte(call.Text)) != nil || mtw.ValidateJSON(callPayload(call).Data) != nil {
 			call.Text, call.Rejected = "{}", fmt.Sprintf("the arguments are not a valid JSON object: %.500s", call.Text)
 		}
-		if !slices.ContainsFunc(r.agent.opts.Tools, func(t Tool) bool { return t.Name == call.Name }) {
+		if !r.offers(call.Name) {
 			call.Name, call.Rejected = cmp.Or(call.Name, "unnamed"), fmt.Sprintf("there is no tool called %.64q", call.Name)
+		}
+		if path, isPath := r.paths[call.Name]; isPath && call.Rejected == "" {
+			path.aim(call)
 		}
 	}
 }
@@ -71,6 +73,13 @@ func (rs *results) add(data []byte) {
 	case rs.arrived <- struct{}{}:
 	default:
 	}
+}
+
+func (rs *results) has(id string) bool {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	_, found := rs.byCall[id]
+	return found
 }
 
 // fill waits until the call has its result.

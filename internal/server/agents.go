@@ -20,7 +20,7 @@ func agentOptions(agents []config.Agent) (all []provider.Options, err error) {
 	for _, a := range agents {
 		opts := provider.Options{
 			Name: a.Name, Provider: a.Provider, BaseURL: a.BaseURL, Model: a.Model, System: a.System, AllowSystemPrompt: a.AllowSystemPrompt,
-			MaxTokens: a.MaxTokens, MaxConcurrent: a.MaxConcurrent, MaxTurns: a.MaxTurns,
+			MaxTokens: a.MaxTokens, MaxConcurrent: a.MaxConcurrent, MaxTurns: a.MaxTurns, MDPClients: a.MDPClients,
 		}
 		if opts.APIKey, err = apiKeyOf(a); err != nil {
 			return nil, fmt.Errorf("agent %s: %w", a.Name, err)
