@@ -35,14 +35,16 @@ type Principal struct {
 // isPerson reports whether subscribing and publishing should move its read markers.
 func (p *Principal) isPerson() bool { return !p.Anonymous && !p.Service }
 
-// isReserved names are the server's own. No pattern gives a right on them.
+// isReserved names are the server's own. No pattern gives a right on them, but see [machineRight].
 func isReserved(channel string) bool { return strings.HasPrefix(channel, "_") }
 
 func covers(patterns []string, channel string) bool {
 	return !isReserved(channel) && slices.ContainsFunc(patterns, func(pattern string) bool { return mtw.Match(pattern, channel) })
 }
 
-func (p *Principal) mayRead(channel string) bool { return p.Admin || covers(p.Subscribe, channel) }
+func (p *Principal) mayRead(channel string) bool {
+	return p.Admin || covers(p.Subscribe, channel) || p.mayUse(channel, readMachine)
+}
 
 func (p *Principal) checkRead(channel string) error {
 	if err := checkChannel(channel); err != nil {
@@ -79,6 +81,9 @@ func (p *Principal) checkAdmin(action string) error {
 func (p *Principal) readable(pattern string) (scope []string) {
 	if p.Admin {
 		return []string{pattern}
+	}
+	if isMachineChannel(pattern) {
+		return p.readableMachines(pattern)
 	}
 	// Patterns are subtrees, so two either nest or have nothing in common.
 	for _, right := range p.Subscribe {

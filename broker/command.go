@@ -33,6 +33,7 @@ type command struct {
 	expectedSeq *uint64
 	trimmedSeq  uint64
 	pins        []store.Pin
+	machine     *machineWork
 	// members are the commands that stand or fall with this one, itself first.
 	members []*command
 	args    [8]byte // room for short record.Args
@@ -50,6 +51,9 @@ type command struct {
 // size is about the memory that the command holds.
 func (c *command) size() int {
 	size := c.record.Size()
+	if c.machine != nil {
+		size += c.machine.size
+	}
 	for i := 1; i < len(c.members); i++ {
 		size += c.members[i].record.Size() + int(unsafe.Sizeof(*c))
 	}

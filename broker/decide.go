@@ -21,6 +21,8 @@ type decider struct {
 	records []*wal.Record
 	key     []byte
 	err     error
+
+	machines machineCache
 }
 
 // decide fills frame and records, and sets each command's outcome. An error means
@@ -28,6 +30,7 @@ type decider struct {
 func (d *decider) decide(tx *store.Tx, next batch) error {
 	d.tx, d.batch, d.records, d.err = tx, next, d.records[:0], nil
 	d.frame.Reset(d.log.Head())
+	d.machines.commit = machineCommit{}
 	for _, c := range next.commands {
 		switch c.record.Kind {
 		case store.KindPublish:
@@ -46,6 +49,8 @@ func (d *decider) decide(tx *store.Tx, next batch) error {
 			d.decideRun(c)
 		case store.KindPosted:
 			d.decidePosted(c)
+		case store.KindMachine, store.KindCreate, store.KindTransition, store.KindRetire, store.KindSnapshot:
+			d.decideMachine(c)
 		case kindBarrier:
 		case store.KindCursor:
 			d.decideCursor(c)

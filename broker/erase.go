@@ -175,6 +175,8 @@ func (e *erasure) covers(r *wal.Record) bool {
 	switch {
 	case r.Position >= e.order.Position || r.Form == wal.Expired:
 		return false
+	case r.Kind == store.KindMachine: // others' instances depend on it
+		return false
 	case e.Principal != "":
 		return r.Principal == e.Principal
 	case r.Seq == 0 || r.Channel != e.order.Channel:
@@ -237,6 +239,9 @@ func (m *maintainer) eraseIn(ctx context.Context, s wal.SegmentInfo, e *erasure)
 	err = m.eachRecord(ctx, s, func(r *wal.Record) error {
 		form := r.Form
 		covered, err := m.coversThroughRun(e, r)
+		if !covered && err == nil {
+			covered, err = m.coversThroughInstance(e, r)
+		}
 		if covered || e.covers(r) {
 			if records++; form == wal.Whole {
 				form, changed = wal.Erased, true

@@ -43,6 +43,15 @@ const (
 	Unsupported  Reason = "unsupported"
 	// Unavailable leaves the outcome of a write unknown.
 	Unavailable Reason = "unavailable"
+
+	MachineNotFound   Reason = "machine_not_found"
+	VersionExists     Reason = "version_exists"
+	VersionLimit      Reason = "version_limit"
+	InstanceNotFound  Reason = "instance_not_found"
+	InstanceExists    Reason = "instance_exists"
+	InvalidTransition Reason = "invalid_transition"
+	GuardFailed       Reason = "guard_failed"
+	StateConflict     Reason = "state_conflict"
 )
 
 var codes = map[Reason]int{
@@ -55,6 +64,10 @@ var codes = map[Reason]int{
 	TooLarge: http.StatusRequestEntityTooLarge, Limit: http.StatusTooManyRequests,
 	Internal: http.StatusInternalServerError, Unsupported: http.StatusNotImplemented,
 	Unavailable: http.StatusServiceUnavailable,
+
+	MachineNotFound: http.StatusNotFound, InstanceNotFound: http.StatusNotFound,
+	VersionExists: http.StatusConflict, VersionLimit: http.StatusConflict, InstanceExists: http.StatusConflict,
+	InvalidTransition: http.StatusConflict, GuardFailed: http.StatusConflict, StateConflict: http.StatusConflict,
 }
 
 // Errorf returns an [*Error] with this reason.

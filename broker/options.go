@@ -34,6 +34,8 @@ type Options struct {
 	SweepInterval time.Duration
 
 	Runs RunOptions
+	// MaxMachineVersions bounds the versions of one state machine. Zero is no bound.
+	MaxMachineVersions int
 
 	Observer Observer
 }

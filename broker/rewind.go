@@ -56,7 +56,7 @@ type unit struct {
 func (u *unit) joins(r *wal.Record) bool {
 	if r.Position <= u.end {
 		switch {
-		case u.kind == store.KindPublish,
+		case u.kind == store.KindPublish, store.IsMachineKind(u.kind),
 			u.kind == store.KindErase && r.Kind == store.KindTrim && r.Channel == u.channel,
 			u.kind == store.KindTask && r.Kind == store.KindCursor && r.Channel == u.channel,
 			u.kind == store.KindTask && r.Kind == store.KindPublish && r.Position < u.end && strings.HasPrefix(r.Principal, agentPrincipal):
@@ -64,7 +64,7 @@ func (u *unit) joins(r *wal.Record) bool {
 		}
 	}
 	switch *u = (unit{kind: r.Kind}); r.Kind {
-	case store.KindPublish:
+	case store.KindPublish, store.KindCreate, store.KindTransition, store.KindRetire, store.KindSnapshot:
 		u.end = r.Position + store.ParseMessageArgs(r.Args).Following
 	case store.KindErase: // of a channel, with its trim
 		u.channel, u.end = strings.Clone(r.Channel), r.Position+1
@@ -142,7 +142,7 @@ func (w *rewind) explain(ctx context.Context, dir string, end *epilogue, progres
 	summary, err := wal.Verify(ctx, dir, wal.VerifyOptions{Progress: progress, Visit: func(r *wal.Record, _ wal.Hash) error {
 		cuts.add(r)
 		w.trims.count(r)
-		runs = runs || store.IsRunKind(r.Kind)
+		runs = runs || store.IsRunKind(r.Kind) || store.IsMachineKind(r.Kind) // instances are reached in such ways too
 		for _, key := range [...]scope{{principal: r.Principal}, {channel: r.Channel}} {
 			for _, e := range scopes[key] {
 				e.count(r)

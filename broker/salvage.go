@@ -221,7 +221,7 @@ func (b *brokenBatches) add(r *wal.Record, lost bool) {
 	if lost {
 		b.lastLost = r.Position
 	}
-	if r.Kind != store.KindPublish {
+	if r.Kind != store.KindPublish && !store.IsMachineKind(r.Kind) {
 		return
 	}
 	args := store.ParseMessageArgs(r.Args)

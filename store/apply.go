@@ -49,6 +49,10 @@ func (tx *Tx) Apply(r *wal.Record) {
 		tx.change(r, Location{r.Channel, r.Position}, IsEvent, target)
 	case KindTask, KindAssign, KindChunk, KindHeader, KindToolCall, KindToolResult, KindEnd, KindPosted:
 		tx.applyRun(r)
+	case KindMachine, KindCreate, KindTransition, KindRetire, KindSnapshot:
+		tx.applyMachine(r)
+	case KindErase:
+		tx.applyMachineErasure(r)
 	case KindErased:
 		for _, message := range ParseErasedArgs(r.Args).Messages {
 			tx.change(r, message, Deleted, r.ID)
@@ -96,6 +100,8 @@ func entriesOf(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []
 			cursor.Expires = expiry(r, keyedCursorWindow)
 		}
 		write(Cursors, cursor, r.Principal, args.Name, r.Channel)
+	case KindLedger:
+		scratch = ledgerEntries(r, scratch, put)
 	case KindRevoke, KindReinstate:
 		write(Revocations, Entry{ID: r.ID, deleted: r.Kind == KindReinstate}, ParsePrincipalArgs(r.Args).Principal)
 	case KindErase:

@@ -37,6 +37,15 @@ const (
 
 	KindPosted   wal.Kind = 29 // a run's chat message has its final text
 	KindRegister wal.Kind = 30
+
+	// These are part of a state machine's channel, and have MachineArgs.
+	KindMachine    wal.Kind = 40 // a definition
+	KindCreate     wal.Kind = 41
+	KindTransition wal.Kind = 42
+	KindRetire     wal.Kind = 43 // an instance is deleted
+	KindSnapshot   wal.Kind = 44
+
+	KindLedger wal.Kind = 50 // LedgerArgs
 )
 
 // KindNames names every kind that this build understands.
@@ -49,6 +58,8 @@ var KindNames = map[wal.Kind]string{
 	KindErase: "erase", KindErased: "erased", KindCompact: "compact", KindCarry: "carry", KindRecover: "recover",
 	KindTask: "task", KindAssign: "assign", KindChunk: "chunk", KindHeader: "header", KindToolCall: "tool_call",
 	KindToolResult: "tool_result", KindEnd: "end", KindPosted: "posted", KindRegister: "register",
+	KindMachine: "machine", KindCreate: "create", KindTransition: "transition", KindRetire: "retire", KindSnapshot: "snapshot",
+	KindLedger: "ledger",
 }
 
 // DescribeArgs returns a record's arguments for showing as JSON, or nil.
@@ -72,6 +83,8 @@ func DescribeArgs(r *wal.Record) any {
 		return ParseTaskArgs(r.Args)
 	case KindAssign, KindChunk, KindHeader, KindToolCall, KindToolResult, KindEnd:
 		return ParseRunArgs(r.Args)
+	case KindMachine, KindCreate, KindTransition, KindRetire, KindSnapshot:
+		return ParseMachineArgs(r.Args)
 	case KindCompact:
 		return ParseCompactArgs(r.Args)
 	}

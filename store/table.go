@@ -37,11 +37,14 @@ const (
 	// ended or are not yet posted, with the run in ID.
 	Runs
 	OpenRuns
+	// Machines and Instances are read through a [MachineView].
+	Machines
+	Instances
 
 	tableCount
 )
 
-var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors", "markers", "changes", "revocations", "erasures", "runs-state", "runs-open"}
+var tableBuckets = [tableCount]bucket{"producers", "keys", "cursors", "markers", "changes", "revocations", "erasures", "runs-state", "runs-open", "machines", "instances"}
 
 // Change says what a channel's record has to do with edits. One that has no entry
 // in [Changes] is a message as it was published.

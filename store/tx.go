@@ -15,6 +15,7 @@ type Tx struct {
 	entries  [tableCount]map[string]*Entry
 	key      []byte
 	grown    []string
+	machines MachineView
 }
 
 type stagedChannel struct {

@@ -11,8 +11,9 @@ func brokerOptions(cfg config.Config) broker.Options {
 	options := broker.Options{
 		SegmentSize:    int64(cfg.Storage.SegmentSize),
 		MaxMessageSize: int(cfg.Limits.MaxMessageSize), MaxSubscriptions: cfg.Limits.MaxSubscriptions,
-		PrincipalLimits: broker.PrincipalLimits(cfg.Limits.Principal),
-		ActivityAge:     time.Duration(cfg.Retention.Activity), SweepInterval: time.Duration(cfg.Retention.Interval),
+		MaxMachineVersions: cfg.RCP.MaxVersions,
+		PrincipalLimits:    broker.PrincipalLimits(cfg.Limits.Principal),
+		ActivityAge:        time.Duration(cfg.Retention.Activity), SweepInterval: time.Duration(cfg.Retention.Interval),
 		Runs: broker.RunOptions{
 			Idle: time.Duration(cfg.Runs.Idle), RequestIdle: time.Duration(cfg.Runs.RequestIdle), ToolWait: time.Duration(cfg.Runs.ToolWait),
 			Grace: time.Duration(cfg.Runs.Grace), MaxAge: time.Duration(cfg.Retention.Runs),

@@ -86,6 +86,10 @@ var routes = []route{
 	{"GET", "/v1/runs/{id}/events", "subscribe", "after", onRun((*api).runEvents)},
 	{"GET", "/v1/runs/{id}/timeline", "run", "after limit", onRun((*api).timeline)},
 	{"GET", "/v1/runs/{id}/export", "run", "", onRun((*api).exportRun)},
+	{"GET", "/v1/machines", "machines", "", (*api).listMachines},
+	{"GET", "/v1/machines/{machine}/{version}", "machine", "", (*api).showMachine},
+	{"GET", "/v1/instances", "instances", "machine state offset limit", (*api).listInstances},
+	{"GET", "/v1/instances/{id}", "instance", "", (*api).showInstance},
 	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind", (*api).log},
 }
 

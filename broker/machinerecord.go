@@ -1,0 +1,121 @@
+package broker
+
+import (
+	"bytes"
+	"strconv"
+	"strings"
+
+	"github.com/annal-project/annal/broker/machine"
+	"github.com/annal-project/annal/protocol/mtw"
+	"github.com/annal-project/annal/replay"
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+var emptyContext = []byte("{}")
+
+var entryTypes = map[wal.Kind]string{
+	store.KindMachine: "put_machine", store.KindCreate: "create_instance", store.KindTransition: "apply_event",
+	store.KindRetire: "delete_instance", store.KindSnapshot: "snapshot",
+}
+
+// entry is the payload of a machine's record: a JSON object that lacks its closing brace.
+type entry []byte
+
+func (e entry) raw(key string, value []byte) entry {
+	return append(append(append(append(e, `,"`...), key...), `":`...), value...)
+}
+
+// text leaves out an empty value.
+func (e entry) text(key, value string) entry {
+	if value == "" {
+		return e
+	}
+	return mtw.AppendString(e.raw(key, nil), value)
+}
+
+// beginEntry writes the part of an entry that repeats the record's header.
+func beginEntry(room int, kind wal.Kind, channel string, args *store.MachineArgs) entry {
+	e := entry(mtw.AppendString(append(make([]byte, 0, room+256), `{"type":`...), entryTypes[kind]))
+	e = e.text("instance_id", args.Instance).text("machine", machineOf(channel))
+	e = strconv.AppendUint(e.raw("version", nil), uint64(args.Version), 10)
+	switch kind {
+	case store.KindCreate:
+		return e.text("initial_state", args.State)
+	case store.KindTransition:
+		return e.text("event", args.Event).text("from_state", args.From).text("to_state", args.State)
+	case store.KindSnapshot:
+		return e.text("state", args.State)
+	}
+	return e
+}
+
+func (e entry) content(kind wal.Kind, payload, context []byte) entry {
+	switch kind {
+	case store.KindCreate:
+		return e.raw("initial_ctx", context)
+	case store.KindTransition:
+		if payload == nil {
+			payload = []byte("null")
+		}
+		return e.raw("payload", payload).raw("ctx", context)
+	case store.KindSnapshot:
+		return e.raw("ctx", context)
+	}
+	return e
+}
+
+func (d *draft) encode() []byte {
+	op, kind := d.op, machineKinds[d.op.Action]
+	e := beginEntry(len(op.Data)+len(d.context), kind, op.channel, &d.args).content(kind, op.Data, d.context)
+	if kind == store.KindMachine {
+		e = e.text("definition_hash", machine.Checksum(op.compiled.Normal)).raw("definition", op.Data)
+	}
+	return append(e.text("snapshot_id", op.snapshotID).text("event_id", op.EventID).text("idempotency_key", op.IdempotencyKey), '}')
+}
+
+// entryOf returns a record's payload, or as much of it as an erasure has left.
+func entryOf(r *wal.Record) []byte {
+	if r.Form == wal.Whole {
+		return replay.ParseContent(r.Body).Payload.Data
+	}
+	args := store.ParseMachineArgs(r.Args)
+	return append(beginEntry(0, r.Kind, r.Channel, &args).content(r.Kind, nil, emptyContext).raw("erased", []byte("true")), '}')
+}
+
+// machineResultOf returns the outcome that an instance's record tells of.
+func machineResultOf(r *wal.Record) MachineResult {
+	args := store.ParseMachineArgs(bytes.Clone(r.Args))
+	result := MachineResult{
+		Machine: strings.Clone(machineOf(r.Channel)), Instance: args.Instance, Version: args.Version,
+		From: args.From, State: args.State, Offset: r.Position, Context: emptyContext,
+	}
+	for key, value := range mtw.Members(entryOf(r)) {
+		switch string(key) {
+		case "ctx", "initial_ctx":
+			result.Context = bytes.Clone(value)
+		case "event_id":
+			result.EventID, _ = mtw.String(value) // it was written as a string
+		}
+	}
+	return result
+}
+
+func definitionOf(r *wal.Record) (*machine.Machine, error) {
+	m, err := machine.Compile(machine.Member(entryOf(r), "definition"))
+	if err != nil {
+		return nil, Internal.Errorf("the definition at offset %d cannot be read: %v", r.Position, err)
+	}
+	return m, nil
+}
+
+func describeMachine(channel string, version uint32, m *machine.Machine) MachineResult {
+	if m == nil {
+		return MachineResult{}
+	}
+	return MachineResult{Machine: machineOf(channel), Version: version, Definition: m.Normal, Checksum: machine.Checksum(m.Normal)}
+}
+
+func describeInstance(id string, i *store.Instance) MachineResult {
+	return MachineResult{Machine: machineOf(i.Channel), Instance: id, Version: i.Version, State: i.State, Offset: i.Last}
+}
