@@ -4,21 +4,23 @@ import (
 	"context"
 	"slices"
 
+	"github.com/oklog/ulid/v2"
+
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
 
-// PublishReply stores the answer that a door has made to a message in the channel asked.
+// PublishReply stores the answer that a door has made to a request in the channel asked.
 // It takes the right to publish there, not in p's own channel. The record is the asker's,
 // so that erasing the asker erases it too.
-func (s *Session) PublishReply(ctx context.Context, asked string, p Publish) (Receipt, error) {
+func (s *Session) PublishReply(ctx context.Context, asked string, request ulid.ULID, p Publish) (Receipt, error) {
 	var c *command
 	principal, err := s.admit(1)
 	if err == nil {
 		err = principal.checkWrite(asked)
 	}
 	if err == nil {
-		c, err = s.messageCommand(&Principal{Publish: []string{p.Channel}, Service: true}, store.KindPublish, &p, store.MessageArgs{})
+		c, err = s.messageCommand(&Principal{Publish: []string{p.Channel}, Service: true}, store.KindPublish, &p, store.MessageArgs{TargetID: request})
 	}
 	if err != nil {
 		return Receipt{}, s.Refuse("publish", p.Channel, err)

@@ -1,0 +1,59 @@
+package broker
+
+import (
+	"cmp"
+
+	"github.com/annal-project/annal/protocol/mist"
+	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
+)
+
+// findInferences extends an erasure over MIST inferences. Each is a request, a run whose Cause
+// is that request, and a reply that has it as its target. The run repeats the content of the
+// other two, so to erase one is to erase all three. The links are in headers, which an
+// erasure that is cut short still finds.
+func (m *maintainer) findInferences(e *erasure, take func(run *store.Run, whole bool)) error {
+	requests, responses := mist.Channel(mist.TypeInferRequest), mist.Channel(mist.TypeInferResponse)
+	// Naming the request covers its edits and its reply too.
+	takeWithCause := func(run *store.Run) {
+		take(run, true)
+		e.chatMessages[run.Cause], e.first = true, min(e.first, wal.Position(run.Cause))
+	}
+	id, ofRun := store.RunOf(e.order.Channel)
+	switch channel := e.order.Channel; {
+	case ofRun:
+		run, held, err := m.index.Run(id)
+		if held && !run.Cause.IsZero() {
+			takeWithCause(&run)
+		}
+		return err
+	case e.Principal != "": // a worker's words are in the reply, which is the asker's record
+		return m.index.EachRun(e.order.ID, func(run *store.Run) bool {
+			if !run.Cause.IsZero() && run.Worker == e.Principal && run.State == store.Completed {
+				e.chatMessages[run.Cause] = true
+			}
+			return true
+		})
+	case channel != requests && channel != responses:
+		return nil
+	case e.Message.IsZero():
+		return m.index.EachRun(e.order.ID, func(run *store.Run) bool {
+			if !run.Cause.IsZero() && (channel == requests || run.State == store.Completed) {
+				takeWithCause(run)
+			}
+			return true
+		})
+	}
+	message, err := m.log.Get(wal.Position(e.Message))
+	if err != nil || message.Door != DoorMIST {
+		return err
+	}
+	request := cmp.Or(store.ParseMessageArgs(message.Args).TargetID, e.Message)
+	e.chatMessages[request], e.droppedRuns = true, true
+	return m.index.EachRun(m.index.Last(), func(run *store.Run) bool {
+		if run.Cause == request {
+			takeWithCause(run)
+		}
+		return run.ID.Compare(request) > 0
+	})
+}
