@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -21,17 +22,25 @@ func importCommand() *cobra.Command {
   {"channel":"chat.general","text":"hi","author":"ada","time":"2020-05-01T09:30:00Z","id":7}
 
 The author, time and id are kept as metadata. Running it again adds only what is new,
-and never brings back a message that was deleted since.`,
+and never brings back a message that was deleted since.
+
+With --format mist, each line is a MIST envelope. It goes to the channel mist.TYPE and is
+not answered. Its source and id are remembered for 24 hours.`,
 		Example: `  annal import everything.jsonl
   gunzip -c old.jsonl.gz | annal import - --channel chat.archive`,
 		Args: arguments("FILE"),
 	}
 	server, out := addRemote(cmd), addOutput(cmd)
 	var options transfer.Import
+	var format string
+	addFlag(cmd, &format, parseImportFormat, "format", "", "The `format`: jsonl or mist (default jsonl)")
 	addFlag(cmd, &options.Channel, parseImportChannel, "channel", "", "Store every message in this `channel`, whatever its line says")
 	addFlag(cmd, &options.Source, parseName, "source", "", "Keep these lines apart from identical ones that were imported under another `name`")
 	cmd.Flags().BoolVar(&options.Force, "force", false, "Go on even if the marks of earlier imports have expired or were erased")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if format == "mist" && (options.Channel != "" || options.Source != "" || options.Force) {
+			return usagef("--format mist takes no --channel, --source or --force")
+		}
 		in := cmd.InOrStdin()
 		if args[0] != "-" {
 			file, err := os.Open(args[0])
@@ -48,6 +57,10 @@ and never brings back a message that was deleted since.`,
 		}
 		var counts transfer.Counts
 		err := server.use(func(c *client.Client) (err error) {
+			if format == "mist" {
+				counts, err = server.mistDoor().Import(cmd.Context(), in, options.Progress)
+				return err
+			}
 			counts, err = transfer.Server{Client: c, Timeout: server.timeout}.Import(cmd.Context(), in, options)
 			return err
 		})
@@ -64,6 +77,13 @@ and never brings back a message that was deleted since.`,
 		return fmt.Errorf("%w\n%s", err, importRemainder(counts))
 	}
 	return cmd
+}
+
+func parseImportFormat(text string) (string, error) {
+	if text = strings.ToLower(text); text != "jsonl" && text != "mist" {
+		return "", errors.New("it must be jsonl or mist")
+	}
+	return text, nil
 }
 
 func parseImportChannel(text string) (string, error) { return text, transfer.CheckTarget(text) }

@@ -1,9 +1,10 @@
-// Package transfer moves messages between a server and files: JSON lines in, and JSON lines or CSV out.
+// Package transfer moves messages between a server and files: JSON lines and MIST envelopes both ways, and CSV out.
 package transfer
 
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -57,6 +58,39 @@ func Lines(r io.Reader) iter.Seq2[Line, error] {
 			yield(Line{Number: number}, ErrTooLarge)
 		} else if err != nil {
 			yield(Line{Number: number}, err)
+		}
+	}
+}
+
+// LinesUntil is [Lines] for input that may block: it ends with an error when ctx does.
+func LinesUntil(ctx context.Context, r io.Reader) iter.Seq2[Line, error] {
+	type result struct {
+		line Line
+		err  error
+	}
+	return func(yield func(Line, error) bool) {
+		results, done := make(chan result), make(chan struct{})
+		defer close(done)
+		go func() { // a read cannot be cancelled, so nothing waits for this
+			defer close(results)
+			for line, err := range Lines(r) {
+				select {
+				case results <- result{line, err}:
+				case <-done:
+					return
+				}
+			}
+		}()
+		for last := 0; ; {
+			select {
+			case next, more := <-results:
+				if last = next.line.Number; !more || !yield(next.line, next.err) {
+					return
+				}
+			case <-ctx.Done():
+				yield(Line{Number: last + 1}, context.Cause(ctx))
+				return
+			}
 		}
 	}
 }
