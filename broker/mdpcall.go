@@ -239,6 +239,12 @@ func (s *Session) Invoke(ctx context.Context, in Invocation) (mdp.Result, error)
 			return mdp.Result{}, s.Refuse("task", mdpSpace+in.ClientID, BadRequest.Errorf("query and body must be JSON"))
 		}
 	}
+	if err := s.keep(); err != nil { // which Follow would find only once the call had been made
+		return mdp.Result{}, s.Refuse("task", mdpSpace+in.ClientID, err)
+	}
+	if err := ctx.Err(); err != nil {
+		return mdp.Result{}, err
+	}
 	receipt, err := s.Start(ctx, Task{
 		Handler: Handler{Channel: mdpSpace + in.ClientID}, Payload: mtw.Payload{Kind: mtw.KindJSON, Data: mdp.Encode(in.Call)},
 		Parent: in.Parent, IdempotencyKey: in.IdempotencyKey,

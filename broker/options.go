@@ -69,7 +69,7 @@ func (o Options) check() error {
 		if err := checkPattern(rule.Pattern); err != nil {
 			return fmt.Errorf("retention rule: %w", err)
 		}
-		if isReserved(rule.Pattern) {
+		if isReserved(rule.Pattern) && rule.Pattern != mdpEvents {
 			return fmt.Errorf("retention rule: %q is the server's own; runs expire by Runs.MaxAge", rule.Pattern)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/client"
 	"github.com/annal-project/annal/config"
 	"github.com/annal-project/annal/internal/door/mdp/mdptest"
 	"github.com/annal-project/annal/internal/wstest"
@@ -38,6 +39,7 @@ func TestTheAgentRunsAClientsPathsItself(t *testing.T) {
 			t.Errorf("the requester is asked for %v", pending)
 		}
 		wstest.Do(t, "POST", r.server.URL+"/v1/runs/"+run+"/results", `{"toolCallId":"a"}`, asJSON).Problem(t, http.StatusConflict, "not_pending")
+		watchServedCall(t, r.server.Addr, run)
 		asked := app.Next("callClient")
 		mdptest.Contains(t, asked.Raw, `"path":"/todos/42","body":{"note":"milk"}`)
 		app.Reply(asked, `"ok":true,"data":{"done":true}`)
@@ -57,6 +59,23 @@ func TestTheAgentRunsAClientsPathsItself(t *testing.T) {
 			t.Errorf("erasing the run left %s", left)
 		}
 	})
+}
+
+// watchServedCall requires that the Go client does not offer a run's first tool call to be answered.
+func watchServedCall(t *testing.T, addr, id string) {
+	c, err := client.New(addr, client.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer c.Close()
+	run, err := c.Watch(t.Context(), id)
+	var event client.RunEvent
+	for err == nil && event.ToolCall == nil && event.PastToolCall == nil {
+		event, err = run.Next(t.Context())
+	}
+	if err != nil || event.ToolCall != nil {
+		t.Errorf("the watcher got %+v, %v", event, err)
+	}
 }
 
 func TestARestartRepeatsNoCallToAClient(t *testing.T) {

@@ -79,15 +79,13 @@ func (c Call) Secrets() (secrets []string) {
 	add := func(value string) { // whole, and without a scheme such as Bearer
 		secrets = append(secrets, value, value[strings.LastIndexByte(value, ' ')+1:])
 	}
-	for name, value := range c.Headers {
-		if credentialHeader.MatchString(name) {
-			add(value)
-		}
-	}
-	if c.Auth != nil {
-		add(c.Auth.Token)
-		for _, value := range c.Auth.Headers {
-			add(value)
+	auth := cmp.Or(c.Auth, new(Auth))
+	add(auth.Token)
+	for _, headers := range []map[string]string{c.Headers, auth.Headers} {
+		for name, value := range headers {
+			if credentialHeader.MatchString(name) {
+				add(value)
+			}
 		}
 	}
 	return secrets

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/protocol/mdp"
@@ -16,6 +17,8 @@ const (
 	maxTargets = 100
 	// maxListing bounds a list of clients or paths, as JSON.
 	maxListing = 8 << 20
+	// maxResults bounds the data that one callPaths returns.
+	maxResults = 32 << 20
 	timeLayout = "2006-01-02T15:04:05.000Z"
 )
 
@@ -140,10 +143,16 @@ func callPaths(c caller, calls manyCalls) (any, error) {
 		return nil, err
 	}
 	results := make([]clientResult, len(targets))
-	var calling sync.WaitGroup
+	var (
+		calling sync.WaitGroup
+		size    atomic.Int64
+	)
 	for i, id := range targets {
 		calling.Go(func() {
 			result, err := c.session.Invoke(c.ctx, broker.Invocation{ClientID: id, Call: calls.Call})
+			if size.Add(int64(len(mdp.Encode(result)))) > maxResults && err == nil {
+				result, err = mdp.Result{}, broker.TooLarge.Errorf("the client answered, but the results are over %d bytes together; read this one from its run", maxResults)
+			}
 			if err != nil {
 				result.Error = routingError(broker.AsError(err))
 			}
@@ -185,7 +194,7 @@ func targetsOf(c caller, calls manyCalls) (targets []string, err error) {
 // routingCodes are the protocol's words for the server's reasons. Any other is a bad request.
 var routingCodes = map[string]string{
 	"not_found": "not_found", "deadline": "timeout", "no_worker": "timeout",
-	"disconnected": "transport_error", "interrupted": "transport_error", "cancelled": "transport_error",
+	"disconnected": "transport_error", "interrupted": "transport_error", "cancelled": "transport_error", "too_large": "transport_error",
 	"limit": "not_ready", "unavailable": "not_ready", "internal": "not_ready",
 }
 

@@ -262,3 +262,23 @@ func TestShutdownWaitsForACall(t *testing.T) {
 		s.ends(run, `"state":"completed"`)
 	})
 }
+
+func TestAClientThatStopsReadingIsCut(t *testing.T) {
+	t.Parallel()
+	s := start(t, func(cfg *config.Config) { cfg.Timeouts.Write = config.Duration(time.Second) })
+	s.dial(mdptest.Socket).Register("app", "")
+	s.ends(s.request(`{"method":"POST","path":"/todos/1","body":"`+strings.Repeat("x", 8<<20)+`"}`), `"reason":"disconnected"`)
+}
+
+func TestRetentionAndErasureReachRegistrations(t *testing.T) {
+	t.Parallel()
+	s := start(t, func(cfg *config.Config) { cfg.Channels = []config.Channel{{Pattern: "_mdp.clients", MaxCount: 1}} })
+	s.dial(mdptest.Socket).Register("early", "")
+	s.dial(mdptest.Socket).Register("app", "")
+	wstest.Do(t, "POST", s.URL+"/v1/sweep", "")
+	if kept := s.get("/v1/channels/_mdp.clients/messages"); strings.Contains(kept, "early") || !strings.Contains(kept, "Todo App") {
+		t.Errorf("retention kept %s", kept)
+	}
+	wstest.Do(t, "POST", s.URL+"/v1/principals/local/erase?user=root", "")
+	s.neverStored("Todo App")
+}
