@@ -2,11 +2,36 @@ package broker
 
 import (
 	"cmp"
+	"strings"
+	"time"
+
+	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/protocol/mist"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
+
+// Inference is a run that was started for a MIST request.
+type Inference struct {
+	Request, Run ulid.ULID
+	Requester    string
+}
+
+// Inferences returns those begun since a time that are open or completed, from among the newest 100,000 runs.
+func (b *Broker) Inferences(since time.Time) (found []Inference, err error) {
+	examined := 0
+	err = b.index.EachRun(b.index.Last(), func(run *store.Run) bool {
+		if examined++; examined > maxRunsExamined || run.ID.Timestamp().Before(since) {
+			return false
+		}
+		if !run.Cause.IsZero() && (run.State == store.Completed || !run.State.Final()) {
+			found = append(found, Inference{Request: run.Cause, Run: run.ID, Requester: strings.Clone(run.Requester)})
+		}
+		return true
+	})
+	return found, b.readFailed(err)
+}
 
 // findInferences extends an erasure over MIST inferences. Each is a request, a run whose Cause
 // is that request, and a reply that has it as its target. The run repeats the content of the

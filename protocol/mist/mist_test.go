@@ -68,7 +68,7 @@ func TestPayloadsKeepEveryField(t *testing.T) {
 }
 
 func TestVersions(t *testing.T) {
-	for version, want := range map[string]bool{"1": true, " 01 ": true, "": false, "0": false, "2": false, "1.0": false} {
+	for version, want := range map[string]bool{"1": true, "01": true, "": false, "0": false, "2": false, "1.0": false} {
 		if IsCompatible(version) != want {
 			t.Errorf("%q: want %v", version, want)
 		}

@@ -74,6 +74,7 @@ func Start(mux *http.ServeMux, opts Options) (*Door, error) {
 		})
 	}
 	mux.Handle("POST /{$}", d.handler(d.receive))
+	d.background.Go(d.resumeInferences)
 	return d, nil
 }
 

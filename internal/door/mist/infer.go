@@ -197,6 +197,7 @@ func (d *Door) awaitInBackground(peer broker.Peer, job inference) bool {
 		return true
 	}
 	d.unattended[job.run] = true
+	peer.Principal.Expires = time.Time{} // nothing is sent to it, and a revocation still ends the wait
 	d.background.Go(func() {
 		// A failure is in the run's own records or logged as a refusal, and a retry is told of it.
 		if session, err := d.Broker.Attach(peer); err == nil {
@@ -208,4 +209,29 @@ func (d *Door) awaitInBackground(peer broker.Peer, job inference) bool {
 		delete(d.unattended, job.run)
 	})
 	return true
+}
+
+// resumeWindow is within the 24 hours for which the broker can tell that a request has its reply.
+const resumeWindow = 23 * time.Hour
+
+// resumeInferences takes up the waits that the last stop cut short. A sender that was told 202 does not ask again.
+func (d *Door) resumeInferences() {
+	inferences, err := d.Broker.Inferences(time.Now().Add(-resumeWindow))
+	if err != nil {
+		d.Logger.Warn("could not look for MIST inferences that lack a response", "error", err)
+	}
+	for _, found := range inferences {
+		peer := broker.Peer{Door: broker.DoorMIST, Principal: broker.Principal{
+			ID: found.Requester, Publish: []string{mist.Channel(mist.TypeInferRequest)}, IssuedAt: found.Request.Timestamp(),
+		}}
+		session, err := d.Broker.Attach(peer)
+		if err != nil { // revoked since
+			continue
+		}
+		_, answered, _ := storedReply(session, found.Request) // await looks again
+		session.Close("normal")
+		if d.Stopping.Err() != nil || !answered && !d.awaitInBackground(peer, inference{found.Request, found.Run}) {
+			return
+		}
+	}
 }

@@ -45,6 +45,19 @@ func TestInferenceOutlivesItsSenderAndRetriesJoinIt(t *testing.T) {
 	}
 }
 
+func TestAResponseIsLoggedAfterARestartWithoutARetry(t *testing.T) {
+	s := start(t)
+	worker := s.worker("calc")
+	run := s.send(202, inferRequest("1", "calc", "?"), noWait).Header.Get("Annal-Run")
+	worker.Next()
+	s.rebuild()
+	s.worker("calc").Output("agent_complete", run, wstest.TextPayload("late"))
+	wstest.Eventually(t, "the response is logged", func() bool { return len(s.stored("mist.infer.response")) > 0 })
+	if got := payloadOf[mist.InferResponse](t, s.stored("mist.infer.response")[0], "infer.response"); got.Content != "late" {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestInferenceFailures(t *testing.T) {
 	s := start(t)
 	refused := func(request, cause string) {
