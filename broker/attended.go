@@ -11,18 +11,17 @@ import (
 // to turn up: with none registered, it is refused as [NotFound]. Only a principal that may
 // ask the handler learns that. A repeat still finds its first run.
 func (s *Session) StartIfServed(t Task, done func(Receipt, error)) {
-	c, err := s.taskCommand(t)
-	if err == nil && !s.broker.calls.attended(t.Handler) {
-		var repeat bool
-		if _, repeat, err = s.broker.index.Get(store.Keys, []byte(keyDigest(c.record.Principal, t.IdempotencyKey))); err == nil && !repeat {
-			err = NotFound.Errorf("nobody serves %q", t.Agent+t.Channel)
-		}
-	}
-	if err != nil {
-		done(Receipt{}, s.Refuse("task", cmp.Or(t.Channel, t.Chat), s.broker.readFailed(err)))
+	if s.broker.calls.attended(t.Handler) {
+		s.StartAsync(t, done)
 		return
 	}
-	s.submit(c, done)
+	_, repeat, err := s.broker.index.Get(store.Keys, []byte(keyDigest(s.peer.Principal.ID, t.IdempotencyKey)))
+	if repeat {
+		s.StartAsync(t, done)
+		return
+	}
+	err = cmp.Or(err, s.checkTask(t), NotFound.Errorf("nobody serves %.255q", t.Agent+t.Channel))
+	done(Receipt{}, s.Refuse("task", cmp.Or(t.Channel, t.Chat), s.broker.readFailed(err)))
 }
 
 // attended counts a worker that is within its grace period as present.
