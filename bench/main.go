@@ -4,6 +4,7 @@
 //	go run . [flags]
 //	go run . growth [flags]
 //	go run . runs [flags]
+//	go run . rcp [flags]
 package main
 
 import (
@@ -60,11 +61,13 @@ func main() {
 
 func run(ctx context.Context, args []string) (err error) {
 	var cmd command = new(comparison)
-	name := "go run . [growth | runs]"
+	name := "go run . [growth | runs | rcp]"
 	if len(args) > 0 && args[0] == "growth" {
 		cmd, name, args = new(growth), "go run . growth", args[1:]
 	} else if len(args) > 0 && args[0] == "runs" {
 		cmd, name, args = new(agentRuns), "go run . runs", args[1:]
+	} else if len(args) > 0 && args[0] == "rcp" {
+		cmd, name, args = new(transitions), "go run . rcp", args[1:]
 	}
 	var env environment
 	flags := flag.NewFlagSet(name, flag.ExitOnError)
@@ -76,7 +79,7 @@ func run(ctx context.Context, args []string) (err error) {
 	cmd.define(flags)
 	_ = flags.Parse(args) // exits on an error
 	if flags.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q: the commands are growth and runs, and they come before the flags", flags.Arg(0))
+		return fmt.Errorf("unexpected argument %q: the commands are growth, runs and rcp, and they come before the flags", flags.Arg(0))
 	}
 	if err := errors.Join(cmd.check(), checkOutputs(*jsonFile, *markdownFile)); err != nil {
 		return err

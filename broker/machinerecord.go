@@ -35,8 +35,8 @@ func (e entry) text(key, value string) entry {
 }
 
 // beginEntry writes the part of an entry that repeats the record's header.
-func beginEntry(room int, kind wal.Kind, channel string, args *store.MachineArgs) entry {
-	e := entry(mtw.AppendString(append(make([]byte, 0, room+256), `{"type":`...), entryTypes[kind]))
+func beginEntry(dst []byte, kind wal.Kind, channel string, args *store.MachineArgs) entry {
+	e := entry(mtw.AppendString(append(dst, `{"type":`...), entryTypes[kind]))
 	e = e.text("instance_id", args.Instance).text("machine", machineOf(channel))
 	e = strconv.AppendUint(e.raw("version", nil), uint64(args.Version), 10)
 	switch kind {
@@ -65,9 +65,16 @@ func (e entry) content(kind wal.Kind, payload, context []byte) entry {
 	return e
 }
 
+// bodyPrefix is what precedes a JSON payload in a record's body.
+var bodyPrefix = replay.Content{Payload: mtw.Payload{Kind: mtw.KindJSON}}.Encode()
+
+func (d *draft) payload() []byte { return d.body[len(bodyPrefix):] }
+
+// encode returns the record's body.
 func (d *draft) encode() []byte {
 	op, kind := d.op, machineKinds[d.op.Action]
-	e := beginEntry(len(op.Data)+len(d.context), kind, op.channel, &d.args).content(kind, op.Data, d.context)
+	body := append(make([]byte, 0, len(op.Data)+len(d.context)+256), bodyPrefix...)
+	e := beginEntry(body, kind, op.channel, &d.args).content(kind, op.Data, d.context)
 	if kind == store.KindMachine {
 		e = e.text("definition_hash", machine.Checksum(op.compiled.Normal)).raw("definition", op.Data)
 	}
@@ -80,7 +87,7 @@ func entryOf(r *wal.Record) []byte {
 		return replay.ParseContent(r.Body).Payload.Data
 	}
 	args := store.ParseMachineArgs(r.Args)
-	return append(beginEntry(0, r.Kind, r.Channel, &args).content(r.Kind, nil, emptyContext).raw("erased", []byte("true")), '}')
+	return append(beginEntry(nil, r.Kind, r.Channel, &args).content(r.Kind, nil, emptyContext).raw("erased", []byte("true")), '}')
 }
 
 // machineResultOf returns the outcome that an instance's record tells of.

@@ -5,8 +5,6 @@ import (
 	"errors"
 
 	"github.com/annal-project/annal/broker/machine"
-	"github.com/annal-project/annal/protocol/mtw"
-	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
@@ -29,7 +27,7 @@ type trial struct {
 type draft struct {
 	op       *preparedOp
 	args     store.MachineArgs
-	payload  []byte
+	body     []byte
 	instance store.Instance
 	context  []byte
 	result   MachineResult
@@ -75,9 +73,9 @@ func (d *decider) decideMachine(c *command) {
 func (t *trial) appendDraft(c *command, draft *draft) {
 	r, op := &c.record, draft.op
 	r.Kind, r.Channel, r.Key, r.Seq = machineKinds[op.Action], op.channel, op.key, t.tx.Channel(op.channel).Seq+1
-	draft.args.Size = uint64(len(draft.payload))
+	draft.args.Size = uint64(len(draft.payload()))
 	r.Args = draft.args.Append(make([]byte, 0, 64))
-	r.SetBody(op.salt, replay.Content{Payload: mtw.Payload{Kind: mtw.KindJSON, Data: draft.payload}}.Encode())
+	r.SetBody(op.salt, draft.body)
 	t.append(c)
 	if op.Action == CreateInstance || op.Action == ApplyEvent {
 		t.machines.keepContext(op.Instance, r.Position, draft.context)
@@ -240,15 +238,17 @@ func (t *trial) apply(next draft) (MachineResult, error) {
 // add completes a draft and makes it part of the scratch state.
 func (t *trial) add(next draft) (MachineResult, error) {
 	op := next.op
-	if next.payload = next.encode(); len(next.payload) > t.work.maxSize {
-		return MachineResult{}, TooLarge.Errorf("the record would be %d bytes and the limit is %d", len(next.payload), t.work.maxSize)
+	next.body = next.encode()
+	payload := next.payload()
+	if len(payload) > t.work.maxSize {
+		return MachineResult{}, TooLarge.Errorf("the record would be %d bytes and the limit is %d", len(payload), t.work.maxSize)
 	}
-	t.size, t.machines.commit.load = t.size+len(next.payload), t.machines.commit.load+len(next.payload)
+	t.size, t.machines.commit.load = t.size+len(payload), t.machines.commit.load+len(payload)
 	next.instance.Advance(machineKinds[op.Action], op.channel, next.args, t.nextPosition()+uint64(len(t.drafts)), t.now())
 	next.result = describeInstance(op.Instance, &next.instance)
 	next.result.From, next.result.Context, next.result.EventID = next.args.From, next.context, op.EventID
 	if op.Action == SnapshotInstance {
-		next.result.SnapshotID, next.result.Size, next.result.Checksum = op.snapshotID, len(next.payload), machine.Checksum(next.payload)
+		next.result.SnapshotID, next.result.Size, next.result.Checksum = op.snapshotID, len(payload), machine.Checksum(payload)
 	}
 	t.drafts = append(t.drafts, next)
 	return next.result, nil
