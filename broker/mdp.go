@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"slices"
@@ -117,6 +118,9 @@ func (c *MDPClient) Update(ctx context.Context, client mdp.Client) error {
 // prepare checks a description, takes credentials out of it and claims its room.
 func (c *MDPClient) prepare(change string, client *mdp.Client) (event *command, replaced *MDPClient, err error) {
 	s := c.session
+	if id := mdp.Encode(c.id); !bytes.Equal(mdp.Withhold(id, c.opts.Secrets...), id) { // first, since the other refusals log the id
+		return nil, nil, s.Refuse("register", "", BadRequest.Errorf("the client's id holds its credential"))
+	}
 	defer func() {
 		if err != nil {
 			err = s.Refuse("register", c.handler().Channel, err)

@@ -12,6 +12,7 @@ import (
 	"github.com/annal-project/annal/protocol/mdp"
 	"github.com/annal-project/annal/protocol/mtw"
 	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
 )
 
 // mdpCall is the part of an open run that is never stored. A run without one, as after
@@ -284,6 +285,23 @@ func resultOf(end *Message) (mdp.Result, error) {
 		return mdp.Result{}, &Error{Code: failure.Code, Reason: failure.Reason, Message: failure.Message}
 	}
 	return mdp.Result{Error: &mdp.Error{Code: failure.Reason, Message: failure.Message, Details: failure.Details}}, nil
+}
+
+// checkToolRun refuses a built-in agent's call for a run that has ended. An erasure ends a run
+// before it looks for these calls, so none can begin that it would miss.
+func (d *decider) checkToolRun(task *wal.Record) error {
+	if !strings.HasPrefix(task.Principal, agentPrincipal) {
+		return nil
+	}
+	id := store.ParseTaskArgs(task.Args).Parent
+	if id.IsZero() {
+		return nil
+	}
+	parent, found := d.tx.Run(id)
+	if !found {
+		return noSuchRun(id)
+	}
+	return checkOpen(&parent)
 }
 
 // findToolRuns extends an erasure of whole runs to the calls that a built-in agent made for

@@ -175,6 +175,9 @@ func (d *decider) decideTask(c *command) {
 	if d.repeats(c) {
 		return
 	}
+	if c.err = d.checkToolRun(&c.record); c.err != nil {
+		return
+	}
 	id := wal.NextID(d.frame.Head().ID, d.batch.now, d.batch.entropy)
 	c.record.Channel, c.record.Seq = store.RunChannel(id), 1
 	d.append(c)

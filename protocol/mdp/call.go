@@ -94,7 +94,8 @@ func (c Call) Secrets() (secrets []string) {
 // Withhold returns valid JSON with each secret of 8 bytes or more taken out of its strings.
 func Withhold(data []byte, secrets ...string) []byte {
 	var pairs []string
-	for _, secret := range secrets {
+	longestFirst := func(a, b string) int { return len(b) - len(a) } // or one that begins another would leave its rest
+	for _, secret := range slices.SortedFunc(slices.Values(secrets), longestFirst) {
 		if len(secret) >= minSecretLen {
 			pairs = append(pairs, secret, Withheld)
 		}

@@ -130,3 +130,9 @@ func FuzzWithhold(f *testing.F) {
 		}
 	})
 }
+
+func TestWithholdTakesTheLongerOfTwoSecrets(t *testing.T) {
+	if got := string(Withhold([]byte(`["12345678-and-more"]`), "12345678", "12345678-and-more")); got != `["[withheld]"]` {
+		t.Errorf("got %s", got)
+	}
+}
