@@ -24,6 +24,7 @@ func (s *Server) mountMDP(w *wiring) error {
 	clients := mdp.New(mdp.Options{
 		Broker: s.broker, Gate: w.gate, MaxMessageSize: int(cfg.Limits.MaxMessageSize), IgnoreCookies: slices.Contains(cfg.Origins, "*"),
 		Heartbeat: time.Duration(timeouts.Ping), AuthTimeout: time.Duration(timeouts.Auth), WriteTimeout: writeTimeout,
+		MaxLoops: cfg.Limits.MaxConnections,
 	})
 	w.mux.Handle("/mdp", clients)
 	w.mux.Handle("/mdp/", clients)

@@ -62,8 +62,9 @@ func New(opts Options) http.Handler {
 		server.AddTool(t.describe(), t.handle)
 	}
 	server.AddReceivingMiddleware(audit)
+	maxBody := int64(opts.MaxMessageSize + envelopeRoom)
 	transport := sdk.NewStreamableHTTPHandler(func(*http.Request) *sdk.Server { return server }, &sdk.StreamableHTTPOptions{
-		Stateless: true, JSONResponse: true, MaxRequestBodyBytes: int64(opts.MaxMessageSize + envelopeRoom),
+		Stateless: true, JSONResponse: true, MaxRequestBodyBytes: maxBody,
 		DisableLocalhostProtection: true, // the server checks Host and Origin, and this would refuse a proxy on the same machine
 	})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -76,6 +77,11 @@ func New(opts Options) http.Handler {
 		control, deadline := http.NewResponseController(w), time.Now().Add(opts.CallTimeout+opts.WriteTimeout)
 		_, _ = control.SetReadDeadline(deadline), control.SetWriteDeadline(deadline) // they fail only if the peer has gone
 		w.Header().Set("X-Content-Type-Options", "nosniff")
+		if err := checkBatch(w, r, maxBody); err != nil {
+			opts.Broker.CountRefusal(err)
+			door.WriteProblem(w, err)
+			return
+		}
 		transport.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, caller{r.Context(), session})))
 	})
 }

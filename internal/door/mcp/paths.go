@@ -17,9 +17,9 @@ const (
 	maxTargets = 100
 	// maxListing bounds a list of clients or paths, as JSON.
 	maxListing = 8 << 20
-	// maxResults bounds the data that one callPaths returns.
-	maxResults = 32 << 20
-	timeLayout = "2006-01-02T15:04:05.000Z"
+	// maxCopies bounds the data that one callPaths sends to several clients, and maxResults what it returns.
+	maxCopies, maxResults = 32 << 20, 32 << 20
+	timeLayout            = "2006-01-02T15:04:05.000Z"
 )
 
 // listing collects the items that a search keeps.
@@ -183,6 +183,8 @@ func targetsOf(c caller, calls manyCalls) (targets []string, err error) {
 		err = broker.NotFound.Errorf("no MDP client has a path that matches %s %s", calls.Method, calls.Path)
 	case len(targets) > maxTargets:
 		err = broker.Limit.Errorf("one call goes to at most %d clients; name fewer in clientIds", maxTargets)
+	case len(targets) > 1 && len(targets)*(len(calls.Query)+len(calls.Body)) > maxCopies:
+		err = broker.TooLarge.Errorf("the copies of query and body are over %d bytes together; name fewer clients in clientIds", maxCopies)
 	case len(slices.Compact(slices.Sorted(slices.Values(targets)))) < len(targets):
 		err = errors.New("clientIds names a client twice")
 	default:

@@ -32,6 +32,8 @@ type Options struct {
 	Broker         *broker.Broker
 	Gate           door.Gate
 	MaxMessageSize int
+	// MaxLoops bounds the loop sessions, which need no socket and so escape the limit on those.
+	MaxLoops int
 	// A client is pinged every Heartbeat, and closed after three of silence.
 	Heartbeat, AuthTimeout, WriteTimeout time.Duration
 	// IgnoreCookies is for a server that lets in pages from any origin.
@@ -48,6 +50,7 @@ type Door struct {
 	mu        sync.Mutex
 	conns     map[string]*conn
 	strangers int
+	loops     int
 	stopping  bool
 	open      sync.WaitGroup
 }
@@ -115,16 +118,20 @@ func writeError(w http.ResponseWriter, err error) {
 func (d *Door) add(c *conn) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	stranger := c.session.Load() == nil
+	stranger, loop := c.session.Load() == nil, c.mode == modeLoop
 	switch {
 	case d.stopping:
 		return broker.Unavailable.Errorf("the server is stopping")
+	case loop && d.loops >= d.opts.MaxLoops:
+		return broker.Limit.Errorf("the server has its %d loop sessions", d.opts.MaxLoops)
 	case stranger && d.strangers >= maxStrangers:
 		return broker.Limit.Errorf("%d connections are waiting to register; send credentials with the request, or try again", maxStrangers)
 	case stranger:
 		d.strangers++
 	}
-	d.conns[c.id] = c
+	if d.conns[c.id] = c; loop {
+		d.loops++
+	}
 	d.open.Go(func() {
 		if stranger {
 			c.awaitProof()
@@ -134,7 +141,9 @@ func (d *Door) add(c *conn) error {
 		}
 		c.live()
 		d.mu.Lock()
-		delete(d.conns, c.id)
+		if delete(d.conns, c.id); loop {
+			d.loops--
+		}
 		d.mu.Unlock()
 	})
 	return nil
