@@ -5,7 +5,7 @@
 // empty, so an idle connection holds only the library's own two of 4 KiB.
 //
 // Give the embedded connection context.Background(): any context that can end costs an allocation and a registration for
-// each call. A write is bounded by the write timeout instead, and a read by watching LastRead and calling Abort.
+// each call. A write is bounded by the write timeout instead, and a read by [Conn.Watch] and Abort.
 package wsio
 
 import (

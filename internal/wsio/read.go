@@ -63,9 +63,9 @@ func (c *Conn) ReadMessage(limit int) (typ websocket.MessageType, data []byte, e
 	return typ, prefix, err
 }
 
-// Unfinished returns how long ago the message that is arriving began, and about how many bytes have come since.
+// unfinished returns how long ago the message that is arriving began, and about how many bytes have come since.
 // Both are zero between messages.
-func (c *Conn) Unfinished() (age time.Duration, bytes int64) {
+func (c *Conn) unfinished() (age time.Duration, bytes int64) {
 	began := c.began.Load()
 	if began == 0 {
 		return 0, 0

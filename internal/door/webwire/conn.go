@@ -1,7 +1,6 @@
 package webwire
 
 import (
-	"context"
 	"net/http"
 	"strings"
 	"sync"
@@ -19,9 +18,7 @@ const (
 	// maxInFlight bounds the inbound frames that await their round. Beyond it the peer is not read.
 	maxInFlight = 1024
 	// evictionGrace is how long a replaced connection, which is probably dead, has to hear why.
-	evictionGrace = 100 * time.Millisecond
-	// minUploadRate, in bytes a second, is what a frame must average once it has taken as long as silence may.
-	minUploadRate  = 8 << 10
+	evictionGrace  = 100 * time.Millisecond
 	maxCloseReason = 123
 )
 
@@ -105,13 +102,11 @@ func (c *conn) serve() {
 	defer close(c.gone)
 	w, err := newWriter(c)
 	if err == nil {
-		ctx, stop := context.WithCancel(context.Background())
 		r := &reader{conn: c, taken: w.journal.Received.clone(), epoch: w.journal.Epoch}
-		var others sync.WaitGroup
-		others.Go(r.run)
-		others.Go(func() { c.watchLiveness(ctx) })
-		defer others.Wait()
-		defer stop()
+		var reading sync.WaitGroup
+		reading.Go(r.run)
+		defer reading.Wait()
+		defer c.watchLiveness()()
 		err = w.run()
 	}
 	if err != nil {
@@ -168,30 +163,9 @@ func (c *conn) inTurn(job func(*writer)) {
 	}
 }
 
-// watchLiveness pings a silent peer, and cuts one that is dead or dribbling. Any bytes count as
-// life, since the Rust client's pongs are empty and never match a ping.
-func (c *conn) watchLiveness(ctx context.Context) {
-	opts := c.door.opts
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(max(opts.PingAfter-time.Since(c.ws.LastRead()), opts.PingAfter/8)):
-		}
-		age, bytes := c.ws.Unfinished()
-		dead := float64(bytes) < (age-opts.PingAfter-opts.PongWait).Seconds()*minUploadRate
-		if heard := c.ws.LastRead(); !dead && time.Since(heard) >= opts.PingAfter {
-			wait, done := context.WithTimeout(ctx, opts.PongWait)
-			if c.ws.Ping(wait) != nil {
-				<-wait.Done()
-			}
-			done()
-			dead = !c.busy.Load() && !c.ws.LastRead().After(heard)
-		}
-		if dead {
-			c.finish(closeTimeout)
-			time.AfterFunc(time.Second, c.ws.Abort) // no answer is awaited
-			return
-		}
-	}
+func (c *conn) watchLiveness() (stop func()) {
+	return c.ws.Watch(wsio.Liveness{PingAfter: c.door.opts.PingAfter, PongWait: c.door.opts.PongWait, Busy: c.busy.Load, Dead: func() {
+		c.finish(closeTimeout)
+		time.AfterFunc(time.Second, c.ws.Abort) // no answer is awaited
+	}})
 }
