@@ -156,7 +156,7 @@ func (w *Worker) hasRoom() bool {
 // Handler is what the worker serves.
 func (w *Worker) Handler() Handler { return w.opts.Handler }
 
-// Resumed lists the runs that it was given back. Any other that it was working on has ended.
+// Resumed lists the runs that it was given back, oldest first. Any other that it was working on has ended.
 func (w *Worker) Resumed() []ulid.ULID { return w.resumed }
 
 // Superseded reports whether its own session has registered for the same handler again.

@@ -2,6 +2,7 @@ package webwire
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/oklog/ulid/v2"
@@ -20,6 +21,12 @@ type registration struct {
 	Concurrency int `json:"concurrency"`
 	// Draining says that it stays only to answer the requests in hand.
 	Draining bool `json:"draining,omitempty"`
+}
+
+// sentRequest is the frame in which a responder was given a run.
+type sentRequest struct {
+	id      uint64
+	service string
 }
 
 func serviceOf(data []byte) (service string, r registration, err error) {
@@ -58,6 +65,7 @@ func (w *writer) register(service string, r registration) error {
 	worker, err := w.session.Register(broker.WorkerOptions{Handler: broker.Handler{Channel: service}, Concurrency: r.Concurrency, ID: w.journal.Epoch, Wake: wake})
 	if err == nil {
 		w.workers[service] = worker
+		w.forgetAllBut(service, worker.Resumed()) // news of the others' ends went with the worker that this replaces
 		w.journal.set(slotService+service, r)
 		wake(worker)
 	}
@@ -74,7 +82,7 @@ func (w *writer) drain(service string) error {
 
 // restoreServices comes before the first frame is read, which may be a response.
 func (w *writer) restoreServices() error {
-	inHand := map[ulid.ULID]bool{}
+	inHand := map[ulid.ULID]string{}
 	err := eachSlot(w.journal, slotService, func(service string, r registration) error {
 		if err := w.register(service, r); err != nil {
 			w.later(func(w *writer) { w.endService(service, err) })
@@ -82,7 +90,7 @@ func (w *writer) restoreServices() error {
 		}
 		worker := w.workers[service]
 		for _, run := range worker.Resumed() {
-			inHand[run] = true
+			inHand[run] = service
 		}
 		if r.Draining && len(worker.Resumed()) == 0 {
 			worker.Close()
@@ -97,7 +105,7 @@ func (w *writer) restoreServices() error {
 		return err
 	}
 	return eachSlot(w.journal, slotServing, func(name string, run ulid.ULID) error {
-		if w.track(parseIDName(name), run); !inHand[run] {
+		if w.track(sentRequest{parseIDName(name), inHand[run]}, run); inHand[run] == "" {
 			w.forget(run)
 		}
 		return nil
@@ -111,8 +119,9 @@ func (w *writer) assign(worker *broker.Worker) {
 	for _, item := range work {
 		if item.EndsRun() {
 			w.forget(item.Run)
-		} else if item.ID == item.Run && w.requests[item.Run] == 0 {
-			w.track(w.emit(plan{Shape: shapeTask, Name: service, Records: []ulid.ULID{item.Run}}, filling{messages: []*broker.Message{item.Message}}), item.Run)
+		} else if item.ID == item.Run && w.requests[item.Run].id == 0 {
+			id := w.emit(plan{Shape: shapeTask, Name: service, Records: []ulid.ULID{item.Run}}, filling{messages: []*broker.Message{item.Message}})
+			w.track(sentRequest{id, service}, item.Run)
 		}
 	}
 	if err != nil {
@@ -123,26 +132,36 @@ func (w *writer) assign(worker *broker.Worker) {
 func (w *writer) endService(service string, why error) {
 	if !w.abandons(why) {
 		delete(w.workers, service)
+		w.forgetAllBut(service, nil)
 		w.journal.clear(slotService + service)
 		w.notify("unregistered", ended{service, broker.AsError(why).Reason})
 	}
 }
 
-func (w *writer) track(request uint64, run ulid.ULID) {
+func (w *writer) track(request sentRequest, run ulid.ULID) {
 	w.requests[run] = request
-	w.journal.set(slotServing+idName(request), run)
+	w.journal.set(slotServing+idName(request.id), run)
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.serving[request] = run
+	w.serving[request.id] = run
 }
 
 func (w *writer) forget(run ulid.ULID) {
-	request := w.requests[run]
+	request := w.requests[run].id
 	delete(w.requests, run)
 	w.journal.clear(slotServing + idName(request))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	delete(w.serving, request)
+}
+
+// forgetAllBut forgets a service's runs, other than the sorted ones in kept.
+func (w *writer) forgetAllBut(service string, kept []ulid.ULID) {
+	for run, request := range w.requests {
+		if _, isKept := slices.BinarySearchFunc(kept, run, ulid.ULID.Compare); request.service == service && !isKept {
+			w.forget(run)
+		}
+	}
 }
 
 func requestOf(service string, task *broker.Message) webwire.Frame {

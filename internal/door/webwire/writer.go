@@ -34,9 +34,9 @@ type writer struct {
 	*conn
 	journal *journal
 	ready   []source
-	// workers are the registrations, and requests the id under which each run in hand was sent.
+	// workers are the registrations, and requests the runs in hand.
 	workers  map[string]*broker.Worker
-	requests map[ulid.ULID]uint64
+	requests map[ulid.ULID]sentRequest
 	// heartbeat is the last id that the peer was told of.
 	heartbeat uint64
 
@@ -63,7 +63,7 @@ func newWriter(c *conn) (*writer, error) {
 		}
 	}
 	c.backlog.Store(j.backlog)
-	w := &writer{conn: c, journal: j, workers: map[string]*broker.Worker{}, requests: map[ulid.ULID]uint64{}}
+	w := &writer{conn: c, journal: j, workers: map[string]*broker.Worker{}, requests: map[ulid.ULID]sentRequest{}}
 	// The epoch is stored before any idempotency key rests on it.
 	if err := j.commit(); err != nil {
 		return nil, err
