@@ -73,7 +73,8 @@ func (l *Ledger) Set(slot string, value []byte) {
 }
 
 // Commit stores what has been set as one record, and returns once it is durable. With nothing
-// set it writes only if the ledger is due for renewal. After an error the ledger is unusable.
+// set it writes only if the ledger is due for renewal. A write counts as a request against the
+// rate limit. After an error the ledger is unusable.
 func (l *Ledger) Commit(ctx context.Context) error {
 	s := l.session
 	if err := s.Err(); err != nil {
@@ -87,6 +88,9 @@ func (l *Ledger) Commit(ctx context.Context) error {
 	}
 	if len(l.changed) == 0 {
 		return nil
+	}
+	if _, err := s.admit(1); err != nil {
+		return err
 	}
 	args := store.LedgerArgs{Name: l.name, Expires: l.expires}
 	for _, slot := range slices.Sorted(maps.Keys(l.changed)) {

@@ -70,3 +70,19 @@ func TestARepeatFindsItsRunThoughNobodyServesItNow(t *testing.T) {
 		t.Errorf("got %+v, %v; want the run %s", repeat, err, first.ID)
 	}
 }
+
+func TestALedgersWritesCountAgainstTheRateLimit(t *testing.T) {
+	r := newRig(t, broker.Options{PrincipalLimits: broker.PrincipalLimits{Rate: 1, Burst: 2}})
+	s, err := r.Attach(userPeer("ada"))
+	r.must(err)
+	l := actor{s, r}.ledger("k")
+	for range 10 { // only the first of these writes
+		l.Set("slot", []byte("same"))
+		r.must(l.Commit(r.ctx))
+	}
+	for i := 0; i < 100 && err == nil; i++ {
+		l.Set("slot", fmt.Append(nil, i))
+		err = l.Commit(r.ctx)
+	}
+	wantRefusal(t, err, broker.Limit)
+}
