@@ -29,6 +29,7 @@ const (
 	// skippedChannel lists the messages that a peer will never take. It is not forwarded itself.
 	skippedChannel = "mist-forward.skipped"
 	forwarderName  = "mist-forward"
+	goneWarning    = "some messages are no longer there to forward"
 
 	firstBackoff = 100 * time.Millisecond
 	maxBackoff   = 30 * time.Second
@@ -108,7 +109,7 @@ func (f *forwarder) follow(ctx context.Context) error {
 		var delivery broker.Delivery
 		delivery, err = sub.Next(ctx)
 		for _, notice := range delivery.Notices {
-			f.logger.Warn("some messages are no longer there to forward", "event", notice.Event, "in", notice.Channel)
+			f.logger.Warn(goneWarning, "event", notice.Event, "in", notice.Channel)
 		}
 		for _, m := range delivery.Messages {
 			if err := f.forward(ctx, session, m); err != nil {
@@ -122,6 +123,16 @@ func (f *forwarder) follow(ctx context.Context) error {
 }
 
 func (f *forwarder) forward(ctx context.Context, session *broker.Session, m *broker.Message) error {
+	// It may have been erased while those before it were being sent.
+	switch now, err := session.Recall(m.ID); {
+	case broker.NotFound.Is(err):
+		f.logger.Warn(goneWarning, "in", m.Channel)
+		return nil
+	case err != nil:
+		return err
+	case now.Deleted || now.EditID != m.EditID:
+		m = now
+	}
 	if m.Channel == skippedChannel || m.Deleted && m.Kind != store.KindDelete {
 		return nil
 	}

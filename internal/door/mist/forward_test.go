@@ -99,3 +99,22 @@ func TestServersThatForwardToEachOtherDoNotLoop(t *testing.T) {
 	b.wantStored("mist.t", first, second)
 	b.wantStored("mist-forward.skipped")
 }
+
+func TestWhatIsErasedWhileItWaitsItsTurnIsNotForwarded(t *testing.T) {
+	url, answer := scriptedPeer(t)
+	s := start(t)
+	s.send(202, envelope("1", "a", `1`))
+	id := s.send(202, envelope("2", "a", `"its own erasure"`)).Header.Get("Annal-Id")
+	s.send(202, envelope("3", "b", `"its channel's erasure"`))
+	last := envelope("4", "a", `4`)
+	s.send(202, last)
+	s.Config.MIST.Forward = []config.Forward{{Channel: "mist.*", URL: url}}
+	s.Restart()
+	answer(202, func() {
+		s.do(200, "DELETE /v1/channels/mist.a/messages/"+id+"?erase=true", "")
+		s.do(200, "DELETE /v1/channels/mist.b?erase=true", "")
+	})
+	if got := answer(202); got != last {
+		t.Errorf("got %s; want %s", got, last)
+	}
+}

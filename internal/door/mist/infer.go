@@ -34,10 +34,10 @@ func inferenceFailed(format string, args ...any) error {
 	return &broker.Error{Code: http.StatusBadGateway, Reason: "inference_failed", Message: fmt.Sprintf(format, args...)}
 }
 
-// infer returns the response, or nil if it is still to come.
+// infer returns the response, or nil if it is still to come or is left to a peer.
 func (d *Door) infer(c *call, in *inbound, request ulid.ULID) ([]byte, error) {
-	run, err := d.startRun(c.session, in.request, request)
-	if err != nil {
+	run, err := d.startRun(c.session, in, request)
+	if err != nil || run.IsZero() {
 		return nil, err
 	}
 	c.Header().Set(runHeader, run.String())
@@ -47,7 +47,7 @@ func (d *Door) infer(c *call, in *inbound, request ulid.ULID) ([]byte, error) {
 	defer context.AfterFunc(d.Stopping, cancel)()
 	reply, err := d.await(ctx, c.session, job)
 	switch {
-	case err == nil || !errors.Is(err, ctx.Err()):
+	case err == nil || !errors.Is(err, ctx.Err()) && !broker.Limit.Is(err):
 		return reply, err
 	case !d.awaitInBackground(c.peer, job):
 		return nil, broker.Unavailable.Errorf("the server is stopping; send the request again to get its response")
@@ -69,14 +69,26 @@ func preferredWait(r *http.Request, otherwise time.Duration) time.Duration {
 }
 
 // startRun returns the request's run, which a retry finds even if its agent has since left.
-func (d *Door) startRun(session *broker.Session, r mist.InferRequest, request ulid.ULID) (ulid.ULID, error) {
+// There is none for a request that no agent here serves and that is forwarded.
+func (d *Door) startRun(session *broker.Session, in *inbound, request ulid.ULID) (ulid.ULID, error) {
+	r, channel := in.request, mist.Channel(in.Type)
 	task := broker.Task{IdempotencyKey: "mist-run:" + request.String(), Cause: request}
 	receipt, _, err := session.StoredUnder(task.IdempotencyKey)
 	if receipt.Duplicate || err != nil {
 		return receipt.ID, err
 	}
+	_, stored, err := session.StoredUnder(keyOf(in.Source, in.ID))
+	if err != nil {
+		return receipt.ID, err
+	}
+	if stored == nil { // a run would bring back what was erased
+		return receipt.ID, session.Refuse("task", channel, inferenceFailed("request %s was deleted", request))
+	}
 	if task.Agent, err = d.agentFor(r); err != nil {
-		return receipt.ID, session.Refuse("task", mist.Channel(mist.TypeInferRequest), err)
+		if slices.ContainsFunc(d.Forwards, func(f Forward) bool { return mtw.Match(f.Channel, channel) }) {
+			return ulid.ULID{}, nil
+		}
+		return receipt.ID, session.Refuse("task", channel, err)
 	}
 	earlier := r.Messages
 	task.Payload.Kind = mtw.KindText
@@ -199,16 +211,35 @@ func (d *Door) awaitInBackground(peer broker.Peer, job inference) bool {
 	d.unattended[job.run] = true
 	peer.Principal.Expires = time.Time{} // nothing is sent to it, and a revocation still ends the wait
 	d.background.Go(func() {
-		// A failure is in the run's own records or logged as a refusal, and a retry is told of it.
-		if session, err := d.Broker.Attach(peer); err == nil {
-			_, _ = d.await(d.Stopping, session, job)
-			session.Close("normal")
-		}
+		d.awaitPatiently(peer, job)
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		delete(d.unattended, job.run)
 	})
 	return true
+}
+
+// limitPause is how long a background wait stands back from its asker's limits.
+const limitPause = 500 * time.Millisecond
+
+// awaitPatiently outlasts the asker's limits, since nobody is there to be told to try again.
+// Any other failure is in the run's own records or logged as a refusal, and a retry is told of it.
+func (d *Door) awaitPatiently(peer broker.Peer, job inference) {
+	for {
+		session, err := d.Broker.Attach(peer)
+		if err == nil {
+			_, err = d.await(d.Stopping, session, job)
+			session.Close("normal")
+		}
+		if !broker.Limit.Is(err) {
+			return
+		}
+		select {
+		case <-time.After(limitPause):
+		case <-d.Stopping.Done():
+			return
+		}
+	}
 }
 
 // resumeWindow is within the 24 hours for which the broker can tell that a request has its reply.

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/annal-project/annal/config"
+	"github.com/annal-project/annal/internal/testserver"
 	"github.com/annal-project/annal/internal/wstest"
 	"github.com/annal-project/annal/protocol/mist"
 )
@@ -134,4 +135,50 @@ func TestErasingPartOfAnInferenceErasesAllOfIt(t *testing.T) {
 		t.Error("erasing the worker left its answer")
 	}
 	s.rebuild()
+}
+
+func TestAnUnservedRequestIsAcceptedIfItIsForwarded(t *testing.T) {
+	url, answer := scriptedPeer(t)
+	s := start(t, func(c *config.Config) { c.MIST.Forward = []config.Forward{{Channel: "mist.infer.*", URL: url}} })
+	request := inferRequest("1", "elsewhere", "?")
+	for range 2 {
+		if r := s.send(202, request); r.Body+r.Header.Get("Annal-Run") != "" {
+			t.Errorf("got %+v; want no answer and no run", r)
+		}
+	}
+	if got := answer(200); got != request {
+		t.Errorf("the peer got %s", got)
+	}
+	s.wantStored("mist.infer.request", request)
+}
+
+func TestARetryDoesNotBringBackAnErasedRequest(t *testing.T) {
+	s := start(t)
+	request := inferRequest("1", "calc", "a secret")
+	id := s.send(502, request).Header.Get("Annal-Id")
+	s.do(200, "DELETE /v1/channels/mist.infer.request/messages/"+id+"?erase=true", "")
+	s.worker("calc")
+	s.send(502, request, noWait)
+	if left := s.copiesOnDisk("a secret"); left > 0 {
+		t.Errorf("there are %d copies", left)
+	}
+}
+
+func TestAResponseIsLoggedThoughItsAskerIsAtItsRateLimit(t *testing.T) {
+	s := start(t, testserver.WithAuth, func(c *config.Config) {
+		c.Limits.Principal.Rate, c.Limits.Principal.Burst = 8, 4
+		c.Auth.Rules = []config.Rule{{Publish: []string{"*"}}}
+	})
+	ada, root := s.Token(map[string]any{"sub": "ada"}), s.Token(map[string]any{"sub": "root", "roles": []string{"admin"}})
+	worker := wstest.Dial(t, s.Addr, wstest.Text, "token="+root)
+	worker.Register("calc")
+	s.do(202, "POST /mist?token="+ada, inferRequest("1", "calc", "?"), noWait)
+	run := worker.Next().ID
+	wstest.Eventually(t, "the allowance is spent", func() bool {
+		return wstest.Do(t, "GET", s.URL+"/v1/runs?token="+ada, "").Status == http.StatusTooManyRequests
+	})
+	worker.Output("agent_complete", run, wstest.TextPayload("late"))
+	wstest.Eventually(t, "the response is logged", func() bool {
+		return len(wstest.Get[wstest.Page](t, s.URL+"/v1/channels/mist.infer.response/messages?token="+root).Messages) == 1
+	})
 }
