@@ -22,7 +22,7 @@ import (
 	"syscall"
 )
 
-// A command is one of the two benchmarks.
+// A command is one of the benchmarks.
 type command interface {
 	// define adds its flags; check is called once they are parsed.
 	define(flags *flag.FlagSet)
@@ -33,7 +33,7 @@ type command interface {
 // A report is written as JSON, and as Markdown that is laid out to read well in a terminal too.
 type report interface{ markdown() string }
 
-// An environment is what both commands are given.
+// An environment is what the commands are given.
 type environment struct {
 	dir        string // for data; removed afterwards
 	profileDir string // for CPU profiles of Annal; empty for none
@@ -62,12 +62,9 @@ func main() {
 func run(ctx context.Context, args []string) (err error) {
 	var cmd command = new(comparison)
 	name := "go run . [growth | runs | rcp]"
-	if len(args) > 0 && args[0] == "growth" {
-		cmd, name, args = new(growth), "go run . growth", args[1:]
-	} else if len(args) > 0 && args[0] == "runs" {
-		cmd, name, args = new(agentRuns), "go run . runs", args[1:]
-	} else if len(args) > 0 && args[0] == "rcp" {
-		cmd, name, args = new(transitions), "go run . rcp", args[1:]
+	named := map[string]command{"growth": new(growth), "runs": new(agentRuns), "rcp": new(transitions)}
+	if len(args) > 0 && named[args[0]] != nil {
+		cmd, name, args = named[args[0]], "go run . "+args[0], args[1:]
 	}
 	var env environment
 	flags := flag.NewFlagSet(name, flag.ExitOnError)

@@ -98,3 +98,30 @@ func TestWatchesCountAsSubscriptions(t *testing.T) {
 	_, err = ada.Watch(watch)
 	ada.rig.must(err)
 }
+
+// Unbounded, these short events would make a frame larger than the log takes, and stop all writing.
+func TestShortEventsOnALargeContextAreBounded(t *testing.T) {
+	r := newRig(t, broker.Options{})
+	ada, context := r.as("ada"), fmt.Sprintf(`{"pad":%q}`, strings.Repeat("x", 250<<10))
+	ada.defineSwitch("a")
+	held, queued := make(chan struct{}), make(chan struct{})
+	ada.OperateAsync([]broker.MachineOp{flip("a", context)}, func([]broker.MachineResult, error) { close(held); <-queued })
+	<-held // so that the rest are decided together
+	const count = 1200
+	applied, limited := 1, 0
+	for range count {
+		ada.OperateAsync([]broker.MachineOp{flip("a", "")}, func(_ []broker.MachineResult, err error) {
+			if err == nil {
+				applied++
+			} else if broker.Limit.Is(err) {
+				limited++
+			}
+		})
+	}
+	close(queued)
+	if ada.Settle(); limited == 0 || applied+limited != count+1 {
+		t.Fatalf("%d were applied and %d limited: %v", applied, limited, r.Err())
+	}
+	ada.wantInstance("a", []string{"off", "on"}[applied%2], context)
+	ada.operate(flip("a", ""))
+}

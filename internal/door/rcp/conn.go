@@ -89,9 +89,11 @@ func (c *conn) read() (reason string) {
 		if errors.Is(err, rcp.ErrMalformed) {
 			c.opts.Broker.CountRefusal(err)
 			return "malformed"
-		} else if errors.Is(err, io.EOF) {
+		}
+		if errors.Is(err, io.EOF) {
 			return "normal"
-		} else if err != nil {
+		}
+		if err != nil {
 			break
 		}
 	}
