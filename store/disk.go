@@ -20,7 +20,7 @@ var ErrDamaged = errors.New("index is damaged")
 
 const (
 	// indexVersion changes with the layout below; another version is rebuilt.
-	indexVersion = 1
+	indexVersion = 2
 	// maxCheckedSize bounds the start-up check. In a larger index only the
 	// heads are checked then, and other values as they are read.
 	maxCheckedSize = 256 << 20
@@ -160,17 +160,21 @@ func putCheckpoint(tx *bbolt.Tx, p progress) error {
 }
 
 func check(tx *bbolt.Tx) (progress, error) {
-	small, walked := tx.Size() <= maxCheckedSize, []bucket{meta, heads}
-	if small {
-		walked = allBuckets()
-	}
-	if err := checkPages(tx, walked, small); err != nil {
+	// The version comes first, since another layout may lack some of the buckets.
+	if err := checkPages(tx, []bucket{meta}, false); err != nil {
 		return progress{}, err
 	}
 	f := wal.ReadFields(meta.get(tx, checkpointKey))
 	version, checkpoint := f.Byte(), progress{last: f.ID(), trims: Trims{Latest: f.Uint(), Horizon: f.Uint()}, lastChange: f.Uint()}
 	if version != indexVersion {
 		return checkpoint, fmt.Errorf("index has layout %d and this build uses %d", version, indexVersion)
+	}
+	small, walked := tx.Size() <= maxCheckedSize, []bucket{meta, heads}
+	if small {
+		walked = allBuckets()
+	}
+	if err := checkPages(tx, walked, small); err != nil {
+		return progress{}, err
 	}
 	for _, b := range allBuckets() {
 		want, c := tx.Bucket([]byte(b)).Sequence(), b.cursor(tx)

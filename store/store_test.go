@@ -268,3 +268,27 @@ func TestViewFromBeforeAStoredTrimIsBroughtUpToDate(t *testing.T) {
 		t.Fatalf("the runs are gone, but the view is trimmed only to %d", view.state.TrimmedSeq)
 	}
 }
+
+func TestIndexFromBeforeMachinesIsRebuilt(t *testing.T) {
+	f := newFixture(t)
+	f.write(3, func(int) wal.Record { return message("a", 1) })
+	f.close()
+	db, err := bbolt.Open(f.file, 0o600, nil)
+	f.must(err)
+	f.must(db.Update(func(tx *bbolt.Tx) error {
+		w := meta.writer(tx)
+		w.put(checkpointKey, append([]byte{1}, meta.get(tx, checkpointKey)[1:]...), false)
+		return errors.Join(w.finish(), tx.DeleteBucket([]byte(tableBuckets[Machines])), tx.DeleteBucket([]byte(tableBuckets[Instances])))
+	}))
+	f.must(db.Close())
+	if _, _, err := openDisk(f.file); err == nil || !strings.Contains(err.Error(), "layout 1") {
+		t.Fatalf("got error %v, want one that names the layout", err)
+	}
+	f.open()
+	state, err := f.Channel("a")
+	view := f.Machines()
+	view.Instance("x")
+	if f.must(errors.Join(err, view.Err)); f.rebuilds != 1 || state.Seq != 3 {
+		t.Fatalf("after %d rebuilds the channel is at seq %d, want 1 and 3", f.rebuilds, state.Seq)
+	}
+}
