@@ -34,6 +34,8 @@ type command struct {
 	trimmedSeq  uint64
 	pins        []store.Pin
 	machine     *machineWork
+	// cause is the position of the request whose content, or whose answer, the record repeats.
+	cause uint64
 	// members are the commands that stand or fall with this one, itself first.
 	members []*command
 	args    [8]byte // room for short record.Args

@@ -7,7 +7,7 @@ import (
 )
 
 func (b *Broker) commitLoop() {
-	d := &decider{log: b.log}
+	d := &decider{log: b.log, index: b.index}
 	for next := b.queue.take(batch{}); len(next.commands) > 0; next = b.queue.take(next) {
 		if b.failure.Load() == nil {
 			if err := b.commit(d, next); err != nil {

@@ -14,6 +14,8 @@ const kindBarrier wal.Kind = 0
 // and never a clock, a setting or a random source.
 type decider struct {
 	log *wal.Log
+	// index is as it was before this batch.
+	index *store.Store
 
 	tx      *store.Tx
 	batch   batch

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -81,4 +82,50 @@ func (m *maintainer) findInferences(e *erasure, take func(run *store.Run, whole 
 		}
 		return run.ID.Compare(request) > 0
 	})
+}
+
+// causeStands keeps a run or a reply from bringing back what was erased after the door had
+// read it. Erasing any part of an inference erases its request, so only that is looked at.
+func (d *decider) causeStands(c *command) bool {
+	if c.cause > 0 {
+		c.err = d.checkCause(c.cause)
+	}
+	return c.err == nil
+}
+
+func (d *decider) checkCause(position uint64) error {
+	request, err := d.log.Get(position)
+	if err == nil && request.Form == wal.Erased {
+		return NotFound.Errorf("request %s was erased", request.ID)
+	}
+	// An erasure is pending until its last byte has gone, and may already have passed the log's end.
+	var pending []uint64
+	err = cmp.Or(err, d.index.Range(store.Erasures, nil, nil, func(_ string, e store.Entry) bool {
+		pending = append(pending, wal.Position(e.ID))
+		return true
+	}))
+	if err != nil {
+		return Internal.Errorf("storage operation failed: %v", rootCause(err))
+	}
+	reaches := func(order *wal.Record) bool { return d.mayErase(order, &request) }
+	if slices.ContainsFunc(d.records, reaches) || slices.ContainsFunc(pending, func(at uint64) bool { return reaches(d.recordAt(at)) }) {
+		return Limit.Errorf("an erasure that may cover request %s is under way; try again", request.ID)
+	}
+	return nil
+}
+
+// mayErase errs towards yes, which only delays an inference until the erasure has finished.
+func (d *decider) mayErase(order, request *wal.Record) bool {
+	if order.Kind != store.KindErase || order.Position < request.Position {
+		return false
+	}
+	if id, ofRun := store.RunOf(order.Channel); ofRun {
+		run, _ := d.tx.Run(id)
+		return run.Cause == request.ID
+	}
+	args := store.ParseEraseArgs(order.Args)
+	if !args.Message.IsZero() {
+		return args.Message == request.ID
+	}
+	return args.Principal != "" || order.Channel == request.Channel || order.Channel == mist.Channel(mist.TypeInferResponse)
 }

@@ -172,7 +172,7 @@ func (s *Session) isSecret(value []byte) bool {
 func (d *decider) decidePublish(c *command) {
 	if c.members != nil {
 		d.decideBatch(c)
-	} else if seq := d.tx.Channel(c.record.Channel).Seq; !d.repeats(c) && d.expected(c, seq) {
+	} else if seq := d.tx.Channel(c.record.Channel).Seq; !d.repeats(c) && d.expected(c, seq) && d.causeStands(c) {
 		c.record.Seq = seq + 1
 		d.append(c)
 	}

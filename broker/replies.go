@@ -25,6 +25,7 @@ func (s *Session) PublishReply(ctx context.Context, asked string, request ulid.U
 	if err != nil {
 		return Receipt{}, s.Refuse("publish", p.Channel, err)
 	}
+	c.cause = wal.Position(request)
 	return s.submitAndWait(ctx, c)
 }
 

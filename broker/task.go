@@ -159,7 +159,7 @@ func (s *Session) taskCommand(t Task) (*command, error) {
 		Size: uint64(len(t.Payload.Data)), Handler: t.Agent + t.Channel, Request: t.Agent == "", Chat: t.Chat, Parent: t.Parent, Cause: t.Cause,
 		Timeout: millis(t.Timeout), Idle: millis(cmp.Or(t.Timeout, limits.Idle)), ToolWait: millis(cmp.Or(t.Timeout, limits.ToolWait)),
 	}.Append(nil)
-	c.members = []*command{c}
+	c.members, c.cause = []*command{c}, wal.Position(t.Cause)
 	if t.Chat != "" {
 		c.members = append(c.members, s.broker.chatCommand(store.KindPublish, t.Agent, t.Chat))
 	}
@@ -172,7 +172,7 @@ func (s *Session) taskCommand(t Task) (*command, error) {
 // decideTask names the run's channel after the task's own ID, so the records that
 // go with the task can only be finished here.
 func (d *decider) decideTask(c *command) {
-	if d.repeats(c) {
+	if d.repeats(c) || !d.causeStands(c) {
 		return
 	}
 	if c.err = d.checkToolRun(&c.record); c.err != nil {
