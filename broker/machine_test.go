@@ -3,6 +3,7 @@ package broker_test
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -123,5 +124,74 @@ func TestShortEventsOnALargeContextAreBounded(t *testing.T) {
 		t.Fatalf("%d were applied and %d limited: %v", applied, limited, r.Err())
 	}
 	ada.wantInstance("a", []string{"off", "on"}[applied%2], context)
+	ada.operate(flip("a", ""))
+}
+
+func TestShortOperationsOnLargeDefinitionsAndRecordsAreBounded(t *testing.T) {
+	r := newRig(t, broker.Options{})
+	ada, pad := r.as("ada"), fmt.Sprintf("%q", strings.Repeat("x", 250<<10))
+	var creates []broker.MachineOp
+	for version := range uint32(20) {
+		ada.operate(broker.MachineOp{Action: broker.PutMachine, Machine: "big", Version: version, Data: []byte(`{"states":["s"],"initial":"s","transitions":[],"meta":` + pad + `}`)})
+		creates = append(creates, broker.MachineOp{Action: broker.CreateInstance, Machine: "big", Version: version})
+	}
+	_, err := ada.Operate(r.ctx, creates...)
+	wantRefusal(t, err, broker.Limit)
+	ada.operate(creates[:10]...)
+
+	ada.defineSwitch("a")
+	keyed := flip("a", pad) // not an object, so the context stays empty
+	keyed.IdempotencyKey = "k"
+	ada.operate(keyed)
+	keyed.Data = nil
+	for _, op := range []broker.MachineOp{keyed, {Action: broker.GetInstance, Instance: "a"}} {
+		held, queued := make(chan struct{}), make(chan struct{})
+		ada.OperateAsync([]broker.MachineOp{op}, func([]broker.MachineResult, error) { close(held); <-queued })
+		<-held // so that the rest are decided together
+		for range 3 {
+			ada.OperateAsync(slices.Repeat([]broker.MachineOp{op}, broker.MaxMachineOps), func(_ []broker.MachineResult, last error) { err = last })
+		}
+		close(queued)
+		ada.Settle()
+		wantRefusal(t, err, broker.Limit)
+	}
+}
+
+func TestASnapshotTellsAWriterNothingOfTheContext(t *testing.T) {
+	r := newRig(t, broker.Options{})
+	r.as("ada").defineSwitch("a")
+	snapshot := broker.MachineOp{Action: broker.SnapshotInstance, Instance: "a"}
+	writer := r.connect(broker.Peer{Principal: broker.Principal{ID: "bob", Publish: []string{"machine.switch"}}})
+	if got := writer.operate(snapshot)[0]; got.Checksum != "" || got.Size != 0 || got.Context != nil {
+		t.Errorf("a writer got %+v", got)
+	}
+	if got := r.as("ada").operate(snapshot)[0]; got.Checksum == "" || got.Size == 0 {
+		t.Errorf("a reader got %+v", got)
+	}
+}
+
+func TestARepeatDoesNotShowAContextWhoseErasureIsOrdered(t *testing.T) {
+	r := newRig(t, broker.Options{})
+	bob, root, keyed := r.as("bob"), r.as("root"), flip("a", `{"secret":1}`)
+	bob.defineSwitch("a")
+	keyed.IdempotencyKey = "k"
+	r.as("ada").operate(keyed)
+	erased := make(chan error, 1)
+	root.EraseAsync(broker.Erasure{Principal: "ada"}, func(_ broker.Erased, err error) { erased <- err })
+	if got := bob.operate(keyed)[0]; !got.Duplicate || string(got.Context) != "{}" {
+		t.Errorf("got %s, duplicate %v", got.Context, got.Duplicate)
+	}
+	r.must(<-erased)
+}
+
+func TestDeepGuardsOnALargeContextAreBounded(t *testing.T) {
+	r := newRig(t, broker.Options{MaxMessageSize: 8 << 20})
+	ada := r.as("ada")
+	definition := `{"states":["s"],"initial":"s","transitions":[{"from":"s","to":"s","event":"FLIP","guard":"ctx` + strings.Repeat(".a", 60) + `"}]}`
+	context := strings.Repeat(`{"a":`, 60) + `"` + strings.Repeat("x", 250<<10) + `"` + strings.Repeat("}", 60)
+	ada.operate(broker.MachineOp{Action: broker.PutMachine, Machine: "deep", Data: []byte(definition)})
+	ada.operate(broker.MachineOp{Action: broker.CreateInstance, Machine: "deep", Instance: "a", Data: []byte(context)})
+	_, err := ada.Operate(r.ctx, slices.Repeat([]broker.MachineOp{flip("a", "")}, 8)...)
+	wantRefusal(t, err, broker.Limit)
 	ada.operate(flip("a", ""))
 }

@@ -11,6 +11,8 @@ const (
 	maxCachedContexts    = 32 << 20
 	maxCachedDefinitions = 4 << 20 // of JSON; compiled, they take several times as much
 	cacheEntrySize       = 128
+	// compileCost is the load of compiling a byte of a definition.
+	compileCost = 16
 )
 
 // machineCache spares the decider most reads of the log. It only repeats what records
@@ -28,6 +30,8 @@ type machineCache struct {
 type machineCommit struct {
 	load  int
 	wrote bool
+	// used keeps a definition from being compiled twice in one commit.
+	used map[machineVersion]*machine.Machine
 }
 
 type cachedContext struct {
@@ -65,7 +69,24 @@ func (t *trial) context(id string, position uint64) []byte {
 	return t.machines.keepContext(id, position, machineResultOf(r).Context)
 }
 
-func (t *trial) machine(channel string, version uint32) (*machine.Machine, error) {
+// machine counts a commit's first use of a definition as a compilation, cached or not, so
+// that the cache has no say in what is refused. Every use may run all of its guards.
+func (t *trial) machine(channel string, version uint32) (m *machine.Machine, err error) {
+	commit, key := &t.machines.commit, machineVersion{channel, version}
+	if m = commit.used[key]; m == nil {
+		if m, err = t.compiled(channel, version); err != nil {
+			return nil, err
+		}
+		if commit.used == nil {
+			commit.used = map[machineVersion]*machine.Machine{}
+		}
+		commit.used[key], commit.load = m, commit.load+compileCost*len(m.Normal)
+	}
+	commit.load += len(m.Normal)
+	return m, nil
+}
+
+func (t *trial) compiled(channel string, version uint32) (*machine.Machine, error) {
 	if m := t.machines.definitions.entries[machineVersion{channel, version}].value; m != nil {
 		return m, nil
 	}

@@ -9,8 +9,8 @@ import (
 	"github.com/annal-project/annal/wal"
 )
 
-// maxMachineLoad bounds the contexts that one commit handles. A short event repeats a
-// whole context, so the queue's own bound does not cover them.
+// maxMachineLoad bounds the contexts, definitions and earlier records that one commit handles.
+// A short event can involve a large one of each, so the queue's own bound does not cover them.
 const maxMachineLoad = 64 << 20
 
 // trial tries one command's operations against a scratch state. Nothing reaches the
@@ -49,6 +49,9 @@ func (d *decider) decideMachine(c *command) {
 		}
 		if !work.principal.mayUse(op.channel, readMachine) {
 			result.Context = nil
+			if op.Action == SnapshotInstance { // a CRC gives away a short secret
+				result.Checksum, result.Size = "", 0
+			}
 		}
 		work.results[i] = result
 		if t.size += len(result.Context) + len(result.Definition); len(work.ops) > 1 && t.size > work.maxSize {
@@ -89,7 +92,7 @@ func (t *trial) appendDraft(c *command, draft *draft) {
 
 func (t *trial) try(op *preparedOp) (MachineResult, error) {
 	if t.machines.commit.load > maxMachineLoad {
-		return MachineResult{}, Limit.Errorf("too many large contexts are being handled at once; try again")
+		return MachineResult{}, Limit.Errorf("too many large contexts and definitions are being handled at once; try again")
 	}
 	switch op.Action {
 	case PutMachine:
@@ -135,7 +138,7 @@ func (t *trial) try(op *preparedOp) (MachineResult, error) {
 	}
 	result := describeInstance(op.Instance, &next.instance)
 	if result.Context, result.EventID = next.context, next.result.EventID; !drafted {
-		result.EventID = machineResultOf(t.recordAt(result.Offset)).EventID
+		result.EventID = t.outcomeAt(result.Offset).EventID
 	}
 	return result, nil
 }
@@ -165,12 +168,22 @@ func (t *trial) repeated(op *preparedOp) (first MachineResult, found bool) {
 	if !found {
 		var e store.Entry
 		if e, found = t.tx.Get(store.Keys, []byte(op.key), t.now()); found {
-			first = machineResultOf(t.recordAt(wal.Position(e.ID)))
-			t.machines.commit.load += len(first.Context)
+			first = t.outcomeAt(wal.Position(e.ID))
 		}
 	}
 	first.Duplicate = true
 	return first, found
+}
+
+// outcomeAt counts the whole record as load, since its payload may dwarf its context.
+func (t *trial) outcomeAt(position uint64) MachineResult {
+	r := t.recordAt(position)
+	t.machines.commit.load += int(store.ParseMachineArgs(r.Args).Size)
+	result := machineResultOf(r)
+	if t.view.Emptied(result.Instance, r) {
+		result.Context = emptyContext
+	}
+	return result
 }
 
 func (t *trial) define(op *preparedOp) (MachineResult, error) {
@@ -222,6 +235,7 @@ func (t *trial) apply(next draft) (MachineResult, error) {
 	if err != nil {
 		return MachineResult{}, err
 	}
+	t.machines.commit.load += m.Depth * len(next.context)
 	next.args.From, next.args.Event, next.args.Contributes = instance.State, op.Event, !op.patch.Empty()
 	switch next.args.State, err = m.Next(instance.State, op.Event, next.context); {
 	case errors.Is(err, machine.ErrGuardFailed):

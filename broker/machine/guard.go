@@ -23,7 +23,7 @@ const (
 type guard func(ctx *node) bool
 
 // node is a value in a context. Each is decoded at most once, so an event's guards
-// cost their own length plus the context's, and not the product.
+// cost their own length plus the context's for each level of [Machine.Depth].
 type node struct {
 	raw     []byte
 	members map[string]*node
@@ -99,19 +99,20 @@ var orderings = []struct {
 // parser keeps its first fault. What it returns after one is never run.
 type parser struct {
 	text, rest string
+	steps      int // of the longest path
 	err        error
 }
 
-func parseGuard(text string) (guard, error) {
+func parseGuard(text string) (g guard, steps int, err error) {
 	if len(text) > maxGuardLen {
-		return nil, fmt.Errorf("the guard is longer than %d bytes", maxGuardLen)
+		return nil, 0, fmt.Errorf("the guard is longer than %d bytes", maxGuardLen)
 	}
 	p := &parser{text: text, rest: text}
-	g := p.or(0)
+	g = p.or(0)
 	if p.skipSpace(); p.rest != "" {
 		p.expected("&&, || or the end")
 	}
-	return g, p.err
+	return g, p.steps, p.err
 }
 
 func (p *parser) expected(what string) {
@@ -175,6 +176,7 @@ func (p *parser) unary(depth int) guard {
 
 func (p *parser) test() guard {
 	path := strings.Split(p.match(pathToken, "a path such as ctx.total"), ".")[1:]
+	p.steps = max(p.steps, len(path))
 	if same := p.take("=="); same || p.take("!=") {
 		literal := p.literal()
 		return func(ctx *node) bool { return equal(ctx.at(path), literal) == same }

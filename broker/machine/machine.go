@@ -26,6 +26,8 @@ type Machine struct {
 	Initial string
 	// Normal is the normal form, which equal definitions share.
 	Normal []byte
+	// Depth is how many levels of a context its guards may read, each with a pass over it.
+	Depth int
 
 	edges map[trigger][]edge
 }
@@ -127,9 +129,11 @@ func (m *Machine) add(t transition, known stateSet) (err error) {
 	}
 	e := edge{to: t.To}
 	if t.Guard != nil {
-		if e.guard, err = parseGuard(*t.Guard); err != nil {
+		var steps int
+		if e.guard, steps, err = parseGuard(*t.Guard); err != nil {
 			return err
 		}
+		m.Depth = max(m.Depth, min(steps, MaxValueDepth))
 	}
 	added := stateSet{} // so that a repeated state does not repeat the guard's cost
 	for _, from := range t.From {

@@ -61,6 +61,19 @@ func TestBadInput(t *testing.T) {
 	want(t, c.Do("WAL_STATS", "{}"), "entry_count", strconv.Itoa(2+len(fatal)))
 }
 
+func TestAWebPageCannotSendCommandsInARequestBody(t *testing.T) {
+	s := start(t)
+	owner := s.dial()
+	owner.Define("switch", "lamp")
+	const body = "\n" + `{"type":"request","id":"1","op":"APPLY_EVENT","params":{"instance_id":"lamp","event":"FLIP"}}` + "\n"
+	for _, method := range []string{"POST", "RCPX"} {
+		c := s.dial()
+		_, _ = c.Write([]byte(method + " / HTTP/1.1\r\nHost: localhost\r\nContent-Type: text/plain\r\n\r\n" + body))
+		c.WantClosed()
+		want(t, owner.Get("lamp"), "state", "off")
+	}
+}
+
 func TestPipelinedRequestsKeepTheirOrder(t *testing.T) {
 	c := start(t).dial()
 	c.Define("switch", "lamp")
