@@ -154,6 +154,31 @@ func TestCallsCrossToAndFromTheNativeDoor(t *testing.T) {
 	p.Want(`2 4 Math.call "hi"`)
 }
 
+func TestSubscribingToAPendingCallsRunLeavesItsAnswer(t *testing.T) {
+	t.Parallel()
+	for _, query := range []string{"", "client_key=k"} {
+		s := testserver.Start(t)
+		p, native := dial(t, s.Addr, query), wstest.Dial(t, s.Addr, wstest.Text)
+		native.Request(`{"action":"responder.register","channel":"Clock"}`)
+		await := func(part string) {
+			for frame := ""; !strings.Contains(frame, part); {
+				frame = p.Next()
+			}
+		}
+		p.Send("2 1 Clock.now")
+		task := native.Next()
+		channel := `{"channel":"_run.` + task.ID + `"}`
+		p.Send("2 2 annal.Channels.subscribe " + channel)
+		await(` 2 {"Ok":{`)
+		p.Send("2 3 annal.Channels.unsubscribe " + channel)
+		await(` 3 {"Ok":null`)
+		p.Send("2 4 annal.Channels.subscribe " + channel)
+		await(` 4 {"Ok":{`)
+		native.Output("response", task.ID, wstest.TextPayload("noon"))
+		await(` 1 "noon"`)
+	}
+}
+
 func TestShutdownSaysGoodbye(t *testing.T) {
 	t.Parallel()
 	s := testserver.Start(t)
