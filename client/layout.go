@@ -2,6 +2,8 @@ package client
 
 import (
 	"bytes"
+	"encoding/binary"
+	"math/bits"
 	"time"
 
 	"github.com/annal-project/annal/protocol/mtw"
@@ -28,7 +30,10 @@ func matchReceipt(body []byte) (r numberedReceipt, ok bool) {
 }
 
 // recentNames are those of the last delivery, kept to save copying them again.
-type recentNames struct{ channel, pattern, sender string }
+type recentNames struct {
+	channel, pattern, sender string
+	keeper
+}
 
 // matchDelivery recognises a Json or plain Text message, fills m with a copy, and names the subscription that it is for.
 func matchDelivery(m *Message, body []byte, recent *recentNames) (subscription string, ok bool) {
@@ -67,9 +72,7 @@ func matchDelivery(m *Message, body []byte, recent *recentNames) (subscription s
 	default:
 		return "", false
 	}
-	raw := make([]byte, len(body))
-	copy(raw, body)
-	ids := string(id) + string(clientID) // one allocation for both
+	raw, ids := recent.keep(body, id, clientID)
 	m.ID, m.ClientID = ids[:len(id)], ids[len(id):]
 	m.Channel, m.Sender = intern(&recent.channel, channel), intern(&recent.sender, sender)
 	m.Seq, m.Time = seq, time.UnixMilli(int64(timestamp))
@@ -114,7 +117,16 @@ func (l *layout) takeLast(literal string) *layout {
 
 // plain takes the inside of a string. It stops at an escape, so that the literal that should follow is missing.
 func (l *layout) plain() []byte {
+	const ones, highBits = 0x0101010101010101, 0x8080808080808080
 	rest, n := l.rest, 0
+	for ; n+8 <= len(rest); n += 8 { // eight bytes at a time: a byte that matches becomes zero, and borrows
+		word := binary.LittleEndian.Uint64(rest[n:])
+		quotes, escapes := word^ones*'"', word^ones*'\\'
+		if marks := ((quotes-ones)&^quotes | (escapes-ones)&^escapes) & highBits; marks != 0 {
+			n += bits.TrailingZeros64(marks) / 8
+			break
+		}
+	}
 	for n < len(rest) && rest[n] != '"' && rest[n] != '\\' {
 		n++
 	}

@@ -26,7 +26,7 @@ type Message struct {
 	Time     time.Time
 	Payload  Payload
 	Metadata []byte // a JSON object: the publisher's members and the server's
-	Raw      []byte // the envelope as received
+	Raw      []byte // the envelope as received; it may share up to 8 KiB with those that arrived with it
 }
 
 // TargetID is the ID of the message that an edit or deletion changes.

@@ -31,6 +31,7 @@ func (r *receiver) run() error {
 		for err == nil && len(data) > 0 {
 			data, err = r.readFrame(data)
 		}
+		r.recent.forget()
 		if r.handOver(); err != nil {
 			return err
 		}
@@ -43,6 +44,7 @@ func (r *receiver) readFrame(data []byte) (rest []byte, err error) {
 	case err != nil:
 		return nil, unreadable(err)
 	case t == mtw.FrameJSON:
+		r.recent.unread = data[mtw.FrameHeaderLen:]
 		return rest, r.readEnvelope(body)
 	case t == mtw.FramePing:
 		r.conn.client.mu.Lock()

@@ -59,7 +59,8 @@ func newMessage(r *wal.Record) (m Message) {
 
 // fill makes a zero Message the record's.
 func (m *Message) fill(r *wal.Record) {
-	m.Record, m.Content, m.Deleted = *r, ParseContent(r.Body), r.Form == wal.Erased
+	m.Record = *r
+	m.Content, m.Deleted = ParseContent(r.Body), r.Form == wal.Erased
 }
 
 // AppendEnvelope appends the message as subscribers get it.

@@ -21,13 +21,21 @@ const (
 )
 
 func (r run) positions(dst []uint64) []uint64 {
-	for position := uint64(0); len(r) > 0; {
-		step, n := binary.Uvarint(r)
-		if n <= 0 {
-			panic("run is malformed")
+	return r.after(0, slices.Grow(dst, len(r)), math.MaxInt)
+}
+
+// after appends the positions past a bound, until dst has limit in all.
+func (r run) after(bound uint64, dst []uint64, limit int) []uint64 {
+	for position := uint64(0); len(r) > 0 && len(dst) < limit; {
+		step, n := uint64(r[0]), 1
+		if step >= 0x80 {
+			if step, n = binary.Uvarint(r); n <= 0 {
+				panic("run is malformed")
+			}
 		}
-		position, r = position+step, r[n:]
-		dst = append(dst, position)
+		if position, r = position+step, r[n:]; position > bound {
+			dst = append(dst, position)
+		}
 	}
 	return dst
 }
@@ -81,11 +89,9 @@ func (s *Store) After(name string, position uint64, limit int) (Channel, []uint6
 			prefix, c := AppendKey(nil, name), runs.cursor(tx)
 			key, full := c.seek(PositionKey(nil, name, position+1))
 			for ; len(found) < limit && bytes.HasPrefix(key, prefix); key, full = c.next() {
-				found = above(run(full).positions(found), position)
+				found = run(full).after(position, slices.Grow(found, min(len(full), limit)), limit)
 			}
-			if len(found) < limit {
-				found = above(open.positions(found), position)
-			}
+			found = open.after(position, found, limit)
 		})
 		if err != nil {
 			return Channel{}, nil, err

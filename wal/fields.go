@@ -49,6 +49,11 @@ func (f *Fields) Byte() byte {
 
 // Uint reads an unsigned varint.
 func (f *Fields) Uint() uint64 {
+	if len(f.rest) > 0 && f.rest[0] < 0x80 {
+		value := f.rest[0]
+		f.rest = f.rest[1:]
+		return uint64(value)
+	}
 	value, n := binary.Uvarint(f.rest)
 	if n <= 0 {
 		f.rest, f.failed = nil, true

@@ -141,7 +141,7 @@ func (w *writer) flush() {
 }
 
 func (w *writer) write(message []byte) {
-	if !w.holding {
+	if !w.holding && len(message) < batchSize { // gathering a long one would only copy it
 		w.holding = true
 		w.conn.ws.Hold()
 	}
