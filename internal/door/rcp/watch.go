@@ -15,6 +15,8 @@ import (
 const (
 	watchPause  = 25 * time.Millisecond
 	replayPause = 5 * time.Millisecond
+	// replayBurst counts events, not steps: one instance may have few among its machine's many.
+	replayBurst = 64
 	// maxList is above any limit of the broker's on a list, so that its refusal is the one heard.
 	maxList = 1024
 )
@@ -26,7 +28,8 @@ type watch struct {
 	includeCtx bool
 	// queued says that a poll is coming, so that waking need not ask for one.
 	queued    atomic.Bool
-	replaying bool // the writer's
+	replaying bool // the writer's, as is unpaced
+	unpaced   int  // events since the last pause
 }
 
 // wakeAfter needs queued to be set.
@@ -104,8 +107,10 @@ func (w *writer) poll(watch *watch) {
 		w.message = watch.event(w.message, &found[i])
 		w.send(w.framing, w.message)
 	}
+	watch.unpaced += len(found)
 	switch watch.replaying = watch.replaying && more; {
-	case watch.replaying && len(found) > 0:
+	case watch.replaying && watch.unpaced >= replayBurst:
+		watch.unpaced = 0
 		if !watch.queued.Swap(true) {
 			watch.wakeAfter(replayPause)
 		}
