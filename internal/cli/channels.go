@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/dustin/go-humanize"
@@ -8,7 +9,6 @@ import (
 
 	"github.com/annal-project/annal/client"
 	"github.com/annal-project/annal/internal/human"
-	"github.com/annal-project/annal/protocol/mtw"
 )
 
 func channelsCommand() *cobra.Command {
@@ -20,34 +20,15 @@ func channelsCommand() *cobra.Command {
 	}
 	server, out := addRemote(cmd), addOutput(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		options := client.ChannelsOptions{Limit: maxPage}
-		if len(args) > 0 {
-			options.Pattern = args[0]
-			if err := mtw.ValidatePattern(options.Pattern); err != nil {
-				return usageError{err}
-			}
-		}
-		return server.use(func(c *client.Client) error {
-			for {
-				request, cancel := server.request(cmd.Context())
-				got, err := c.Channels(request, options)
-				cancel()
-				if err != nil {
-					return err
-				}
-				first := options.After == ""
-				if len(got.Channels) == 0 {
-					if first {
-						notef(cmd, "no channels found")
-					}
-					return nil
-				}
-				if err := out.channels(got.Channels, first); err != nil || !got.HasMore {
-					return err
-				}
-				options.After = got.Channels[len(got.Channels)-1].Name
-			}
-		})
+		return listing[client.ChannelInfo]{
+			fetch: func(ctx context.Context, c *client.Client, pattern, after string) ([]client.ChannelInfo, bool, error) {
+				got, err := c.Channels(ctx, client.ChannelsOptions{Pattern: pattern, After: after, Limit: maxPage})
+				return got.Channels, got.HasMore, err
+			},
+			name:  func(entry client.ChannelInfo) string { return entry.Name },
+			print: out.channels,
+			empty: "no channels found",
+		}.run(cmd, server, args)
 	}
 	return cmd
 }

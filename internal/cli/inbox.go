@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/annal-project/annal/client"
-	"github.com/annal-project/annal/protocol/mtw"
 )
 
 // previewLength is how many characters of its last message the inbox shows for a channel.
@@ -59,31 +58,15 @@ With PATTERN, list instead every matching channel that you may read.`,
 	}
 	server, out := addRemote(cmd), addOutput(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		options := client.InboxOptions{Limit: maxPage}
-		if len(args) > 0 {
-			options.Pattern = args[0]
-			if err := mtw.ValidatePattern(options.Pattern); err != nil {
-				return usageError{err}
-			}
-		}
-		return server.use(func(c *client.Client) error {
-			for {
-				request, cancel := server.request(cmd.Context())
-				got, err := c.Inbox(request, options)
-				cancel()
-				first := options.After == ""
-				if err == nil && first && len(got.Channels) == 0 {
-					notef(cmd, "the inbox is empty")
-				}
-				if err != nil || len(got.Channels) == 0 {
-					return err
-				}
-				if err := out.inbox(got.Channels, first); err != nil || !got.HasMore {
-					return err
-				}
-				options.After = got.Channels[len(got.Channels)-1].Channel
-			}
-		})
+		return listing[client.InboxChannel]{
+			fetch: func(ctx context.Context, c *client.Client, pattern, after string) ([]client.InboxChannel, bool, error) {
+				got, err := c.Inbox(ctx, client.InboxOptions{Pattern: pattern, After: after, Limit: maxPage})
+				return got.Channels, got.HasMore, err
+			},
+			name:  func(entry client.InboxChannel) string { return entry.Channel },
+			print: out.inbox,
+			empty: "the inbox is empty",
+		}.run(cmd, server, args)
 	}
 	return cmd
 }

@@ -123,6 +123,12 @@ func (r *request) change() broker.Change {
 	}}
 }
 
+func (r *request) store(change broker.Change) func(answerFunc) {
+	return func(done answerFunc) {
+		r.session.ChangeAsync(change, func(receipt broker.Receipt, err error) { done(door.AppendReceipt(nil, receipt), err) })
+	}
+}
+
 func (r *request) edit() (func(answerFunc), error) {
 	change := r.change()
 	change.Metadata = []byte(r.Text("metadata"))
@@ -132,9 +138,7 @@ func (r *request) edit() (func(answerFunc), error) {
 	if err := change.Payload.UnmarshalJSON([]byte(r.Text("payload"))); err != nil {
 		return nil, fmt.Errorf("payload: %w", err)
 	}
-	return func(done answerFunc) {
-		r.session.ChangeAsync(change, func(receipt broker.Receipt, err error) { done(door.AppendReceipt(nil, receipt), err) })
-	}, nil
+	return r.store(change), nil
 }
 
 func (r *request) delete() (func(answerFunc), error) {
@@ -147,9 +151,7 @@ func (r *request) delete() (func(answerFunc), error) {
 			})
 		}, nil
 	}
-	return func(done answerFunc) {
-		r.session.ChangeAsync(change, func(receipt broker.Receipt, err error) { done(door.AppendReceipt(nil, receipt), err) })
-	}, nil
+	return r.store(change), nil
 }
 
 func (r *request) batch() (func(answerFunc), error) {
