@@ -2,6 +2,8 @@ module github.com/annal-project/annal
 
 go 1.26.0
 
+ignore node_modules
+
 require (
 	github.com/MicahParks/jwkset v0.12.0
 	github.com/anishathalye/porcupine v1.3.1
