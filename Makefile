@@ -1,11 +1,16 @@
 FUZZTIME ?= 10s
 FUZZPKGS ?= ./...
+TARGETS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64
 
-.PHONY: build test race lint fuzz ci bench
+.PHONY: build dist test race lint fuzz ci bench
 
 # VERSION=v1.2.3 overrides the version that Go takes from git.
 build:
 	CGO_ENABLED=0 go build -ldflags "-X github.com/annal-project/annal/internal/cli.version=$(VERSION)" -o bin/ ./cmd/annal
+
+# One archive in dist/ for each of TARGETS; see docs/install.md.
+dist:
+	go run ./internal/dist -version "$(VERSION)" $(TARGETS)
 
 test:
 	go test ./...
