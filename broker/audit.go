@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"encoding/json"
 	"maps"
 	"slices"
@@ -18,6 +19,8 @@ type LogFilter struct {
 	// Channel is a name or a pattern.
 	Channel               string
 	Principal, Door, Kind string
+	// Except are kinds to leave out.
+	Except []string
 }
 
 // LogRecord is a record as an auditor sees it.
@@ -79,8 +82,13 @@ func (f LogFilter) matcher() (func(*wal.Record) bool, error) {
 	if f.Channel != "" && err == nil {
 		err = checkPattern(f.Channel)
 	}
+	except := map[wal.Kind]bool{}
+	for _, name := range f.Except {
+		kind, unknown := lookUp("except", name, store.KindNames)
+		except[kind], err = true, cmp.Or(err, unknown)
+	}
 	return func(r *wal.Record) bool {
-		return (f.Kind == "" || r.Kind == kind) && (f.Door == "" || r.Door == door) &&
+		return !except[r.Kind] && (f.Kind == "" || r.Kind == kind) && (f.Door == "" || r.Door == door) &&
 			(f.Principal == "" || r.Principal == f.Principal) &&
 			(f.Channel == "" || r.Channel != "" && mtw.Match(f.Channel, r.Channel))
 	}, err

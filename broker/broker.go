@@ -18,6 +18,7 @@ import (
 
 // Broker is an open data folder.
 type Broker struct {
+	dir    string
 	opts   Options
 	logger *slog.Logger
 	log    *wal.Log
@@ -60,7 +61,7 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	}
 	opts = opts.withDefaults()
 	b := &Broker{
-		opts: opts, logger: opts.Logger, queue: newQueue(opts.Now),
+		dir: dir, opts: opts, logger: opts.Logger, queue: newQueue(opts.Now),
 		accounts:    accounts{limits: opts.PrincipalLimits, byID: map[string]*account{}},
 		refusalRate: rate.NewLimiter(refusalsPerSecond, refusalBurst), resendSlots: make(chan struct{}, maxResendSearches),
 	}

@@ -102,6 +102,8 @@ func (b *Broker) machineRecord(position uint64) (wal.Record, error) {
 // InstanceQuery selects instances. An empty Machine or State selects all.
 type InstanceQuery struct {
 	Machine, State string
+	// Version selects all if it is 0.
+	Version uint32
 	// Offset matches are skipped. A Limit above [MaxInstancePage] is lowered to it.
 	Offset, Limit int
 }
@@ -133,7 +135,7 @@ func (s *Session) Instances(q InstanceQuery) (InstancePage, error) {
 		for after, more := "", true; more && err == nil; more = after != "" {
 			after, err = s.broker.index.EachInstance(after, instancesPerStep, func(id string, i store.Instance) {
 				name := machineOf(i.Channel)
-				if i.Deleted || cmp.Or(q.Machine, name) != name || cmp.Or(q.State, i.State) != i.State || !principal.mayRead(i.Channel) {
+				if i.Deleted || cmp.Or(q.Machine, name) != name || cmp.Or(q.State, i.State) != i.State || cmp.Or(q.Version, i.Version) != i.Version || !principal.mayRead(i.Channel) {
 					return
 				}
 				if page.Total++; page.Total > q.Offset && len(page.Instances) < min(q.Limit, MaxInstancePage) && room > 0 {

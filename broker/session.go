@@ -73,6 +73,7 @@ type Session struct {
 	mu            sync.Mutex
 	subscriptions map[string]*Subscription
 	kept, closed  bool
+	keptAt        int64 // Unix milliseconds; set before the accounts know the session
 	expiry        *time.Timer
 }
 

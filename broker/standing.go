@@ -72,6 +72,7 @@ func (s *Session) keep() error {
 		return s.Err()
 	}
 	principal := s.principal.Load()
+	s.keptAt = s.broker.opts.Now().UnixMilli()
 	if err := s.broker.accounts.keep(s, !principal.Admin); err != nil {
 		return err
 	}

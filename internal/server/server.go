@@ -135,7 +135,7 @@ func (s *Server) routes(w *wiring) http.Handler {
 	mux.Handle("/ws", native)
 	httpapi.Register(mux, httpapi.Options{
 		Broker: s.broker, Gate: gate, Stopping: s.stopping, MaxMessageSize: int(cfg.Limits.MaxMessageSize),
-		KeepAlive: time.Duration(timeouts.Ping), StallTimeout: time.Duration(timeouts.Write),
+		KeepAlive: time.Duration(timeouts.Ping), StallTimeout: time.Duration(timeouts.Write), Fsyncs: s.metrics.Fsyncs,
 	})
 	mux.Handle("GET /debug/pprof/", s.adminOnly(gate, profiles()))
 	scrape := s.metrics.Handler()

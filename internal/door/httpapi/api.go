@@ -17,6 +17,7 @@ import (
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/door"
+	"github.com/annal-project/annal/internal/metrics"
 )
 
 // Options configure the door.
@@ -30,9 +31,13 @@ type Options struct {
 	KeepAlive time.Duration
 	// StallTimeout is how long a peer may send or take nothing in mid-request.
 	StallTimeout time.Duration
+	Fsyncs       func() metrics.Latencies
 }
 
-type api struct{ Options }
+type api struct {
+	Options
+	started time.Time
+}
 
 // call is one admitted request.
 type call struct {
@@ -88,14 +93,23 @@ var routes = []route{
 	{"GET", "/v1/runs/{id}/export", "run", "", onRun((*api).exportRun)},
 	{"GET", "/v1/machines", "machines", "", (*api).listMachines},
 	{"GET", "/v1/machines/{machine}/{version}", "machine", "", (*api).showMachine},
-	{"GET", "/v1/instances", "instances", "machine state offset limit", (*api).listInstances},
+	{"GET", "/v1/instances", "instances", "machine version state offset limit", (*api).listInstances},
 	{"GET", "/v1/instances/{id}", "instance", "", (*api).showInstance},
-	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind", (*api).log},
+	{"GET", "/v1/log", "log", rangeParams + " channel principal door kind except", (*api).log},
+	{"GET", "/v1/log/{id}", "record", "", (*api).record},
+	{"GET", "/v1/channels/{name}/messages/{id}/versions", "versions", "after limit", (*api).versions},
+	{"GET", "/v1/machines/{machine}/{version}/states", "states", "", (*api).countStates},
+	{"GET", "/v1/instances/{id}/history", "instance_history", "before limit", (*api).instanceHistory},
+	{"GET", "/v1/mdp/clients", "mdp_clients", "after limit", (*api).mdpClients},
+	{"GET", "/v1/me", "whoami", "", (*api).whoami},
+	{"GET", "/v1/connections", "connections", "principal offset limit", (*api).connections},
+	{"GET", "/v1/stats", "stats", "", (*api).stats},
+	{"POST", "/v1/verify", "verify", "head", (*api).verify},
 }
 
 // Register adds the door's routes, and the answer to any path that has none.
 func Register(mux *http.ServeMux, opts Options) {
-	a := &api{opts}
+	a := &api{opts, time.Now()}
 	mux.HandleFunc("GET /healthz", a.healthy)
 	mux.HandleFunc("GET /readyz", a.ready)
 	methods := map[string][]string{"/healthz": {"GET"}, "/readyz": {"GET"}}

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"cmp"
 	"net/http"
+	"strings"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/door"
@@ -86,6 +87,7 @@ func (*api) log(c *call) error {
 		return err
 	}
 	filter := broker.LogFilter{Channel: c.Text("channel"), Principal: c.Text("principal"), Door: c.Text("door"), Kind: c.Text("kind")}
+	filter.Except = strings.FieldsFunc(c.Text("except"), func(r rune) bool { return r == ',' })
 	page, err := c.session.Log(filter, span)
 	return writeJSON(c.w, page, err)
 }

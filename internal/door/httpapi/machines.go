@@ -15,18 +15,46 @@ func (a *api) listMachines(c *call) error {
 	return writeJSON(c.w, map[string]any{"machines": machines}, err)
 }
 
-func (a *api) showMachine(c *call) error {
-	version, err := strconv.ParseUint(c.r.PathValue("version"), 10, 32)
+func parseVersion(text string) (uint32, error) {
+	version, err := strconv.ParseUint(text, 10, 32)
 	if err != nil {
-		return badInput{broker.BadRequest.Errorf("the version must be an unsigned 32-bit integer")}
+		return 0, badInput{broker.BadRequest.Errorf("the version must be an unsigned 32-bit integer")}
 	}
-	m, err := c.session.Machine(c.r.PathValue("machine"), uint32(version))
+	return uint32(version), nil
+}
+
+func (a *api) countStates(c *call) error {
+	version, err := parseVersion(c.r.PathValue("version"))
+	if err != nil {
+		return err
+	}
+	counts, err := c.session.StateCounts(c.r.PathValue("machine"), version)
+	return writeJSON(c.w, map[string]any{"states": counts}, err)
+}
+
+func (a *api) instanceHistory(c *call) error {
+	before, limit := c.ID("before"), c.Count("limit", 1)
+	if err := c.checked(); err != nil {
+		return err
+	}
+	page, err := c.session.InstanceHistory(c.r.PathValue("id"), before, limit)
+	return writeJSON(c.w, page, err)
+}
+
+func (a *api) showMachine(c *call) error {
+	version, err := parseVersion(c.r.PathValue("version"))
+	if err != nil {
+		return err
+	}
+	m, err := c.session.Machine(c.r.PathValue("machine"), version)
 	return writeJSON(c.w, map[string]any{"machine": m.Machine, "version": m.Version, "checksum": m.Checksum, "definition": json.RawMessage(m.Definition)}, err)
 }
 
 func (a *api) listInstances(c *call) error {
 	query := broker.InstanceQuery{Machine: c.Text("machine"), State: c.Text("state"), Offset: c.Count("offset", 0), Limit: cmp.Or(c.Count("limit", 1), defaultInstancePage)}
-	if err := c.checked(); err != nil {
+	var err error
+	query.Version, err = parseVersion(cmp.Or(c.Text("version"), "0"))
+	if err = cmp.Or(c.checked(), err); err != nil {
 		return err
 	}
 	page, err := c.session.Instances(query)
