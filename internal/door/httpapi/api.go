@@ -113,6 +113,7 @@ func Register(mux *http.ServeMux, opts Options) {
 	mux.HandleFunc("GET /healthz", a.healthy)
 	mux.HandleFunc("GET /readyz", a.ready)
 	methods := map[string][]string{"/healthz": {"GET"}, "/readyz": {"GET"}}
+	registerOpenAPI(mux, methods)
 	for _, rt := range routes {
 		mux.HandleFunc(rt.method+" "+rt.path, func(w http.ResponseWriter, r *http.Request) {
 			if err := a.serve(rt, w, r); err != nil {

@@ -18,7 +18,7 @@ tags:
   - {name: Runs, description: Tasks for agents and requests for responders}
   - {name: Machines, description: "State machines, which are written through RCP"}
   - {name: Administration, description: For admins only}
-  - {name: Server, description: "Probes, the console and this description"}
+  - {name: Server, description: "Probes, identity and this description"}
   - {name: WebSocket, description: Handshakes; the messages that follow are not described here}
   - {name: MIST, description: The envelopes of mist-go}
   - {name: MDP, description: "The Model Drive Protocol, also served on a port of its own"}
@@ -159,32 +159,89 @@ components:
         channels:
           type: array
           items: {type: object, required: [channel, read_seq, unread], properties: {<<: *unread, last_message: *message}}
+
+    Record:
+      type: object
+      description: An entry of the audit trail
+      required: [id, position, timestamp, kind, door, principal, payload]
+      properties:
+        id: *ulid
+        position: *count
+        timestamp: *millis
+        kind: *text
+        door: *text
+        principal: *text
+        source: {type: string, description: Its connection or producer}
+        channel: *text
+        seq: *count
+        client_id: *text
+        payload: *payload
+        metadata: *object
+        args: {type: object, description: "The fields of its kind, such as an edit's target"}
+        erased: *flag
     LogPage:
       type: object
       required: [records, has_more, next]
       properties:
         has_more: *flag
         next: {<<: *ulid, description: "Pass it as `after`, or as `before` when paging back"}
-        records:
+        records: {type: array, items: &record {$ref: "#/components/schemas/Record"}}
+    Verdict:
+      oneOf:
+        - title: Whole
+          type: object
+          required: [ok, records, erased, expired, segments, head, last_id]
+          properties: {ok: {const: true}, records: *count, erased: *count, expired: *count, segments: *count, head: *text, last_id: *ulid}
+        - {title: Damaged, type: object, required: [ok, fault], properties: {ok: {const: false}, fault: *text}}
+    Principal:
+      type: object
+      required: [id, admin, publish, subscribe, serve]
+      properties: {id: *text, admin: *flag, publish: &texts {type: array, items: *text}, subscribe: *texts, serve: *texts, expires_at: *millis}
+    ConnectionPage:
+      type: object
+      required: [connections, total, has_more]
+      properties:
+        total: *count
+        has_more: *flag
+        connections:
           type: array
           items:
             type: object
-            required: [id, position, timestamp, kind, door, principal, payload]
+            required: [id, principal, door, connected_at, subscriptions, channels, serves]
             properties:
-              id: *ulid
-              position: *count
-              timestamp: *millis
-              kind: *text
-              door: *text
+              id: {type: string, description: The `source` of its records}
               principal: *text
-              source: {type: string, description: Its connection or producer}
-              channel: *text
-              seq: *count
-              client_id: *text
-              payload: *payload
-              metadata: *object
-              args: {type: object, description: "The fields of its kind, such as an edit's target"}
-              erased: *flag
+              door: *text
+              address: *text
+              user_agent: *text
+              connected_at: *millis
+              subscriptions: *count
+              channels: {<<: *texts, description: The first 20 of its subscriptions}
+              serves: *texts
+    Stats:
+      type: object
+      required: [timestamp, started_at, position, index_backlog, connections, subscriptions, reader_lag, segments, log_bytes, disk_free_bytes, disk_bytes, fsync]
+      properties:
+        timestamp: *millis
+        started_at: *millis
+        failure: {type: string, description: "Why writes are refused, if they are"}
+        position: *count
+        index_backlog: *count
+        connections: *count
+        subscriptions: *count
+        reader_lag: *count
+        segments: *count
+        log_bytes: *count
+        disk_free_bytes: *count
+        disk_bytes: {<<: *count, description: 0 where it is not known}
+        fsync:
+          type: object
+          description: A cumulative histogram since the start, in seconds
+          required: [count, sum, buckets]
+          properties:
+            count: *count
+            sum: {type: number}
+            buckets: {type: array, items: {type: object, required: [le, count], properties: {le: {type: number}, count: *count}}}
 
     Task:
       type: object
@@ -222,7 +279,7 @@ components:
         first_chunk_ms: *count
         outputs: *count
         tool_calls: *count
-        tools: &texts {type: array, items: *text}
+        tools: *texts
         input_tokens: *count
         output_tokens: *count
         text: {type: string, description: "The answer so far, cut at 1 MiB"}
@@ -286,6 +343,19 @@ components:
             type: object
             required: [id, machine, version, state, created_at, updated_at, last_wal_offset]
             properties: {<<: *instance, created_at: *count, updated_at: *count}
+    InstanceHistory:
+      type: object
+      required: [steps, has_more]
+      properties:
+        has_more: *flag
+        next: {<<: *ulid, description: Pass it as `before`}
+        steps:
+          type: array
+          description: Oldest first
+          items:
+            type: object
+            required: [id, timestamp, principal, entry]
+            properties: {id: *ulid, timestamp: *millis, principal: *text, entry: {type: object, description: As in RCP's `WAL_READ`}}
 
     MISTEnvelope:
       type: object
@@ -343,6 +413,33 @@ components:
           contentType: *text
           inputSchema: *object
           outputSchema: *object
+    MDPClient:
+      type: object
+      required: [id, paths]
+      properties:
+        id: *text
+        name: *text
+        description: *text
+        version: *text
+        platform: *text
+        metadata: *object
+        paths: &catalog {$ref: "#/components/schemas/MDPCatalog"}
+    MDPClientPage:
+      type: object
+      required: [clients, has_more]
+      properties:
+        has_more: *flag
+        clients:
+          type: array
+          items:
+            type: object
+            required: [client, mode, secure, connected_at, last_seen_at]
+            properties:
+              client: &mdpClient {$ref: "#/components/schemas/MDPClient"}
+              mode: {type: string, enum: [ws, http-loop]}
+              secure: *flag
+              connected_at: *millis
+              last_seen_at: *millis
     MDPMessage:
       type: object
       required: [message]
@@ -352,17 +449,7 @@ components:
           required: [type]
           properties:
             type: {type: string, enum: [registerClient, updateClientCatalog, unregisterClient, callClient, callClientResult, ping, pong]}
-            client:
-              type: object
-              required: [id, paths]
-              properties:
-                id: *text
-                name: *text
-                description: *text
-                version: *text
-                platform: *text
-                metadata: *object
-                paths: &catalog {$ref: "#/components/schemas/MDPCatalog"}
+            client: *mdpClient
             auth: &mdpAuth {$ref: "#/components/schemas/MDPAuth"}
             clientId: *text
             requestId: *text
@@ -547,6 +634,14 @@ paths:
         <<: &lookupErrors {<<: *errors, "404": *notFound}
         "200": {description: "The deletion's receipt, or the erasure's report", content: {application/json: {schema: {oneOf: [*receipt, *erased]}}}}
         "409": *conflict
+  /v1/channels/{name}/messages/{id}/versions:
+    parameters: [*name, *id]
+    get:
+      operationId: listVersions
+      tags: [Administration]
+      summary: Show a message as it was first stored, then each edit and its deletion
+      parameters: [*after, *limit]
+      responses: {<<: *lookupErrors, "200": &logPage {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/LogPage"}}}}}
   /v1/channels/{name}/events:
     parameters: [*name]
     get:
@@ -692,10 +787,21 @@ paths:
       operationId: getMachine
       tags: [Machines]
       summary: Show a machine's definition
-      parameters:
+      parameters: &machine
         - {name: machine, in: path, required: true, schema: *text}
         - {name: version, in: path, required: true, schema: {<<: *count, maximum: 4294967295}}
       responses: {<<: *lookupErrors, "200": {description: The machine, content: {application/json: {schema: {$ref: "#/components/schemas/Machine"}}}}}
+  /v1/machines/{machine}/{version}/states:
+    get:
+      operationId: countStates
+      tags: [Machines]
+      summary: Count a machine's instances in each state that has any
+      parameters: *machine
+      responses:
+        <<: *lookupErrors
+        "200":
+          description: The counts
+          content: {application/json: {schema: {type: object, required: [states], properties: {states: {type: object, additionalProperties: *count}}}}}
   /v1/instances:
     get:
       operationId: listInstances
@@ -703,8 +809,9 @@ paths:
       summary: List instances
       parameters:
         - {name: machine, in: query, schema: *text}
+        - {name: version, in: query, schema: *count}
         - {name: state, in: query, schema: *text}
-        - {name: offset, in: query, schema: *count}
+        - &offset {name: offset, in: query, schema: *count}
         - *limit
       responses: {<<: *errors, "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/InstancePage"}}}}}
   /v1/instances/{id}:
@@ -714,6 +821,14 @@ paths:
       summary: Show an instance, with its context
       parameters: [&textID {name: id, in: path, required: true, schema: *text}]
       responses: {<<: *lookupErrors, "200": {description: The instance, content: {application/json: {schema: {$ref: "#/components/schemas/Instance"}}}}}
+  /v1/instances/{id}/history:
+    get:
+      operationId: getInstanceHistory
+      tags: [Machines]
+      summary: Show an instance's latest changes
+      description: A request examines a bounded stretch of the log, so a page may be empty while `has_more` is true.
+      parameters: [*textID, *before, *limit]
+      responses: {<<: *lookupErrors, "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/InstanceHistory"}}}}}
 
   /v1/log:
     get:
@@ -730,7 +845,35 @@ paths:
         - {name: principal, in: query, schema: *text}
         - {name: door, in: query, schema: *text}
         - {name: kind, in: query, schema: *text}
-      responses: {<<: *errors, "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/LogPage"}}}}}
+        - {name: except, in: query, schema: *text, description: "Kinds to leave out, separated by commas"}
+      responses: {<<: *errors, "200": *logPage}
+  /v1/log/{id}:
+    get:
+      operationId: getRecord
+      tags: [Administration]
+      summary: Show one record
+      parameters: [*id]
+      responses: {<<: *lookupErrors, "200": {description: The record, content: {application/json: {schema: *record}}}}
+  /v1/verify:
+    post:
+      operationId: verify
+      tags: [Administration]
+      summary: Check every checksum and the hash chain
+      parameters: [{name: head, in: query, schema: *text, description: "A head noted earlier, as `POSITION:HASH`, that the log must lead up to"}]
+      responses: {<<: *errors, "200": {description: The finding, content: {application/json: {schema: {$ref: "#/components/schemas/Verdict"}}}}}
+  /v1/connections:
+    get:
+      operationId: listConnections
+      tags: [Administration]
+      summary: List connections and event streams, by principal and then by age
+      parameters: [{name: principal, in: query, schema: *text}, *offset, *limit]
+      responses: {<<: *errors, "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/ConnectionPage"}}}}}
+  /v1/stats:
+    get:
+      operationId: getStats
+      tags: [Administration]
+      summary: Show the server's current figures
+      responses: {<<: *errors, "200": {description: The figures, content: {application/json: {schema: {$ref: "#/components/schemas/Stats"}}}}}
   /v1/principals/{principal}/erase:
     parameters: &principal [{$ref: "#/components/parameters/principal"}]
     post: {operationId: erasePrincipal, tags: [Administration], summary: Erase everything that a principal has sent, responses: {<<: *errors, "200": *wasErased}}
@@ -788,6 +931,12 @@ paths:
         "200": {description: For `go tool pprof`, content: {<<: *plain, application/octet-stream: {}}}
         "404": {description: No such profile, content: *plain}
 
+  /v1/me:
+    get:
+      operationId: whoAmI
+      tags: [Server]
+      summary: Show the principal that these credentials act as, with its rights
+      responses: {<<: *errors, "200": {description: The principal, content: {application/json: {schema: {$ref: "#/components/schemas/Principal"}}}}}
   /healthz:
     get:
       operationId: checkHealth
@@ -881,6 +1030,13 @@ paths:
       parameters: [*id]
       responses: {"200": {description: A `trace.span` envelope on each line, content: *lines}, default: *mistError}
 
+  /v1/mdp/clients:
+    get:
+      operationId: listMDPClients
+      tags: [MDP]
+      summary: List the connected clients that may be called, by id
+      parameters: [{name: after, in: query, schema: *text, description: The last id of the page before}, *limit]
+      responses: {<<: *errors, "200": {description: A page, content: {application/json: {schema: {$ref: "#/components/schemas/MDPClientPage"}}}}}
   /mdp:
     get:
       operationId: connectMDP
