@@ -79,9 +79,12 @@ func (disk) OpenFile(name string, flag int) (File, error) {
 	return diskFile{f}, nil
 }
 
-func (disk) Rename(from, to string) error { return os.Rename(from, to) }
-func (disk) Remove(name string) error     { return os.Remove(name) }
-func (disk) SyncDir(dir string) error     { return syncDir(dir) }
+func (disk) Rename(from, to string) error {
+	return whenFree(func() error { return os.Rename(from, to) })
+}
+
+func (disk) Remove(name string) error { return whenFree(func() error { return os.Remove(name) }) }
+func (disk) SyncDir(dir string) error { return syncDir(dir) }
 
 func (disk) Lock(name string) (io.Closer, error) {
 	lock := flock.New(name)

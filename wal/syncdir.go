@@ -1,18 +1,19 @@
+//go:build !windows
+
 package wal
 
 import (
 	"errors"
 	"os"
-	"runtime"
 )
 
 func syncDir(dir string) error {
-	if runtime.GOOS == "windows" {
-		return nil // a folder cannot be flushed there; NTFS journals its entries
-	}
 	f, err := os.Open(dir)
 	if err != nil {
 		return err
 	}
 	return errors.Join(f.Sync(), f.Close())
 }
+
+// whenFree need not wait here, where an open file can be renamed, replaced or removed.
+func whenFree(change func() error) error { return change() }
