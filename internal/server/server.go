@@ -88,7 +88,7 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	w := &wiring{cfg: cfg, gate: gate, mux: http.NewServeMux(), tls: secure, limit: newConnectionLimit(cfg.Limits.MaxConnections, logger, measures)}
 	s.listener = w.guard(listener)
 	s.http = newHTTPServer(cfg.Timeouts, gate, s.routes(w), logger)
-	for _, mount := range []func(*wiring) error{s.mountRCP, s.mountMIST, s.mountWebwire, s.mountMDP} {
+	for _, mount := range []func(*wiring) error{s.mountRCP, s.mountMIST, s.mountWebwire, s.mountMDP, s.mountConsole} {
 		if err := mount(w); err != nil {
 			close(s.served)
 			return nil, errors.Join(err, listener.Close(), s.Shutdown(ctx))
@@ -123,6 +123,7 @@ func (s *Server) announce(cfg config.Config) {
 		facts = append(facts, strings.TrimSuffix(setting, ".listen"), s.sideAddrs[setting])
 	}
 	s.logger.Info("ready", append(facts, "data", cfg.Data, "records", s.broker.Stats().Position, "mode", mode)...)
+	s.logger.Info("open the console in a browser", "url", consoleURL("http"+secure, s.Addr()))
 }
 
 func (s *Server) routes(w *wiring) http.Handler {
