@@ -5,9 +5,11 @@ import (
 	"archive/zip"
 	"bytes"
 	"compress/gzip"
+	"encoding/json"
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"reflect"
 	"runtime"
 	"strings"
@@ -52,6 +54,20 @@ func TestEveryLinkedModuleHasItsLicence(t *testing.T) {
 		t.Error("the notices name a module that only tests use")
 	}
 	must(readFiles(os.DirFS("."), shipped))
+}
+
+func TestEmbeddedLicencesAreIncluded(t *testing.T) {
+	var p listedPackage
+	if err := json.Unmarshal([]byte(`{"EmbedFiles":["app.js","licenses.txt"],"Module":{"Main":true}}`), &p); err != nil {
+		t.Fatal(err)
+	}
+	p.Dir = t.TempDir()
+	if err := os.WriteFile(filepath.Join(p.Dir, "licenses.txt"), []byte("the terms"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if text := string(must(noticesOf("", []listedPackage{p}))); !strings.HasSuffix(text, ": licenses.txt ====\n\nthe terms\n") {
+		t.Errorf("got %q", text)
+	}
 }
 
 func TestCodeWithoutALicenceIsRefused(t *testing.T) {

@@ -12,12 +12,13 @@ import (
 	"strings"
 )
 
-var legalName = regexp.MustCompile(`(?i)^(licen[cs]e|copying|notice|patents)([-_].*)?(\.(txt|md))?$`)
+var legalName = regexp.MustCompile(`(?i)^(licen[cs]es?|copying|notice|patents)([-_][^.]*)?(\.(txt|md))?$`)
 
 // listedPackage is a part of what "go list -json" prints.
 type listedPackage struct {
-	Dir    string
-	Module *struct { // nil in the standard library
+	Dir        string
+	EmbedFiles []string
+	Module     *struct { // nil in the standard library
 		Path, Version, Dir string
 		Main               bool
 	}
@@ -29,7 +30,7 @@ func (t target) notices() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	listing, err := output(t.goCommand("list", "-deps", "-json=Dir,Module", mainPackage))
+	listing, err := output(t.goCommand("list", "-deps", "-json=Dir,EmbedFiles,Module", mainPackage))
 	if err != nil {
 		return nil, err
 	}
@@ -50,10 +51,15 @@ func noticesOf(goroot string, packages []listedPackage) ([]byte, error) {
 	paths := map[string]string{} // by heading
 	for _, p := range packages {
 		owner, root := "The Go standard library", goroot
-		if p.Module != nil {
-			if p.Module.Main {
-				continue
+		if p.Module != nil && p.Module.Main {
+			for _, name := range p.EmbedFiles { // the console embeds the licences of its bundle
+				if legalName.MatchString(filepath.Base(name)) {
+					paths["Embedded in "+filepath.Base(p.Dir)+": "+name] = filepath.Join(p.Dir, name)
+				}
 			}
+			continue
+		}
+		if p.Module != nil {
 			owner, root = p.Module.Path+" "+p.Module.Version, p.Module.Dir
 		}
 		found, err := legalFiles(root, p.Dir)
@@ -89,7 +95,7 @@ func legalFiles(root, dir string) (names []string, err error) {
 			return nil, err
 		}
 		for _, entry := range entries {
-			if !entry.IsDir() && legalName.MatchString(entry.Name()) && filepath.Ext(entry.Name()) != ".go" {
+			if !entry.IsDir() && legalName.MatchString(entry.Name()) {
 				names = append(names, filepath.Join(dir, entry.Name()))
 			}
 		}
