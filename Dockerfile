@@ -10,9 +10,10 @@ RUN go run ./internal/dist -version "$VERSION" "$TARGETOS/$TARGETARCH" \
 	&& mkdir /release \
 	&& tar -xzf dist/annal_*.tar.gz -C /release --strip-components 1
 
-# Alpine brings the certificate authorities that agents need, and wget for the health check.
 FROM alpine:3.22
-RUN addgroup -S -g 10001 annal \
+# Agents and key sets need the certificate authorities, and the health check needs curl.
+RUN apk add --no-cache ca-certificates curl \
+	&& addgroup -S -g 10001 annal \
 	&& adduser -S -D -H -u 10001 -G annal -h /var/lib/annal annal \
 	&& mkdir -m 700 /var/lib/annal \
 	&& chown annal:annal /var/lib/annal
@@ -28,6 +29,6 @@ VOLUME /var/lib/annal
 ENV ANNAL_LISTEN=0.0.0.0:7741
 EXPOSE 7741
 HEALTHCHECK --start-period=1m --timeout=5s CMD probe="127.0.0.1:${ANNAL_LISTEN##*:}/healthz"; \
-	wget -q -Y off -O /dev/null "http://$probe" || wget -q -Y off -O /dev/null --no-check-certificate "https://$probe"
+	curl -fs --noproxy '*' "http://$probe" || curl -fsSk --noproxy '*' "https://$probe"
 ENTRYPOINT ["annal"]
 CMD ["serve"]
