@@ -1,0 +1,18 @@
+export { channelView, type ChannelState, type ChannelView } from "./channel-view.js";
+export { Client, connect, type BatchMessage, type PublishOptions, type Task, type WriteOptions } from "./client.js";
+export type { TokenSource } from "./credentials.js";
+export type { Draft } from "./draft.js";
+export { AnnalError } from "./errors.js";
+export type { SubscribeOptions } from "./feed.js";
+export { inboxView, type InboxState } from "./inbox-view.js";
+export type { Job, JobHandler } from "./job.js";
+export { applyChange, type Change, type ChannelEvent, type Member, type Message, type Receipt } from "./message.js";
+export type { CallOptions, HistoryOptions, HistoryPage, InboxEntry, InboxOptions, InboxPage, Unread } from "./pages.js";
+export type { FinalState, RunEvent, RunState, ToolCall, ToolResult } from "./run-event.js";
+export { runView, type RunProgress } from "./run-view.js";
+export type { Run, Tool, WatchOptions } from "./run.js";
+export type { ClientEvents, ClientOptions, ClientState } from "./session.js";
+export type { OutboxStorage } from "./storage.js";
+export type { Subscription } from "./subscription.js";
+export type { View } from "./view.js";
+export type { Worker, WorkerOptions } from "./workers.js";
