@@ -29,6 +29,7 @@ export class ChannelView extends View<ChannelState> {
   /** Drafts that are stored but not yet delivered, with their seq. Without them a message would blink out in between. */
   readonly #stored = new Map<Draft, number>();
   #seq = 0;
+  #draftsDue = false;
   /** The page being fetched, and the changes since it was asked for, which it may or may not show. */
   #loading: { done: Promise<void>; changes: Change[] } | undefined;
 
@@ -52,7 +53,7 @@ export class ChannelView extends View<ChannelState> {
     this.#signal = signal;
     this.#stored.clear();
     this.#seq = 0;
-    onAbort(signal, this.#client.on("drafts", () => this.#show({})));
+    onAbort(signal, this.#client.on("drafts", () => this.#showDraftsSoon()));
     onAbort(signal, this.#client.on("stored", (draft, { seq }) => this.#isOwn(draft) && this.#stored.set(draft, seq)));
     this.#show({});
 
@@ -105,6 +106,16 @@ export class ChannelView extends View<ChannelState> {
 
   #isOwn(draft: Draft): boolean {
     return draft.type === "publish" && draft.channel === this.#channel;
+  }
+
+  /** Once for a whole burst of writes or answers. */
+  #showDraftsSoon(): void {
+    if (this.#draftsDue) return;
+    this.#draftsDue = true;
+    queueMicrotask(() => {
+      this.#draftsDue = false;
+      this.#show({});
+    });
   }
 
   #show(changes: Partial<ChannelState>): void {

@@ -38,6 +38,8 @@ export interface Task extends WriteOptions, WatchOptions {
   parent?: string | undefined;
   /** Limits the whole run, in milliseconds. */
   timeout?: number | undefined;
+  /** Stops the asking, and later the reading. It does not cancel the run. */
+  signal?: AbortSignal | undefined;
 }
 
 /**

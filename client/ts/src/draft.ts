@@ -1,5 +1,5 @@
 import type { SavedWrite } from "./storage.js";
-import { fields, fromPayload, text, type Outgoing, type Payload } from "./wire.js";
+import { fields, fromPayload, text, type Outgoing } from "./wire.js";
 
 /** A write that the server has not answered yet. */
 export interface Draft {
@@ -20,7 +20,8 @@ export interface Draft {
 export function toDraft({ id, createdAt, envelope }: SavedWrite, restored: boolean): Draft {
   const isAction = envelope.type === "request" && !envelope.channel;
   const request = fields(envelope.payload?.data);
-  const { channel = "", payload = { kind: "None" } satisfies Payload } = isAction ? (request as Partial<Outgoing>) : envelope;
+  const content: Partial<Outgoing> = isAction ? request : envelope;
+  const { channel = "", payload = { kind: "None" } } = content;
   const type = isAction ? (request.action as Draft["type"]) : envelope.type === "publish" ? "publish" : "task";
   return { id, type, channel, data: fromPayload(payload), text: payload.kind === "Text" ? text(payload.data) : "", createdAt, restored };
 }

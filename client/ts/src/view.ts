@@ -1,4 +1,3 @@
-import type { Timer } from "./async.js";
 import type { Client } from "./client.js";
 import { asError, hasReason } from "./errors.js";
 
@@ -11,7 +10,7 @@ export abstract class View<State extends { error?: Error | undefined }> {
   readonly #listeners = new Set<() => void>();
   #state: State;
   #controller: AbortController | undefined;
-  #notice: Timer | undefined;
+  #noticeDue = false;
 
   constructor(initial: State) {
     this.#initial = this.#state = initial;
@@ -38,8 +37,10 @@ export abstract class View<State extends { error?: Error | undefined }> {
   protected update(signal: AbortSignal, changes: Partial<State>): void {
     if (signal.aborted) return;
     this.#state = { ...this.#state, ...changes };
-    this.#notice ??= setTimeout(() => {
-      this.#notice = undefined;
+    if (this.#noticeDue) return;
+    this.#noticeDue = true;
+    setTimeout(() => {
+      this.#noticeDue = false;
       for (const listener of [...this.#listeners]) listener();
     });
   }

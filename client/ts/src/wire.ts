@@ -119,7 +119,10 @@ export function concat(parts: Uint8Array[]): Uint8Array<ArrayBuffer> {
 
 /** Splits a WebSocket message. The server uses text only to refuse a peer that has not spoken yet. */
 export function* decodeFrames(message: unknown): Generator<{ type: number; body: string }> {
-  if (typeof message === "string") return yield { type: frameType.json, body: message };
+  if (typeof message === "string") {
+    yield { type: frameType.json, body: message };
+    return;
+  }
   const view = new DataView(message as ArrayBuffer);
   for (let at = 0; at < view.byteLength; ) {
     if (view.getUint32(at) !== magic) throw new Error("a frame does not begin with MTW");
