@@ -18,7 +18,7 @@ tags:
   - {name: Runs, description: Tasks for agents and requests for responders}
   - {name: Machines, description: "State machines, which are written through RCP"}
   - {name: Administration, description: For admins only}
-  - {name: Server, description: "Probes, identity and this description"}
+  - {name: Server, description: "Probes, identity, the console and this description"}
   - {name: WebSocket, description: Handshakes; the messages that follow are not described here}
   - {name: MIST, description: The envelopes of mist-go}
   - {name: MDP, description: "The Model Drive Protocol, also served on a port of its own"}
@@ -961,6 +961,13 @@ paths:
               schema: {type: object, required: [status, position, index_backlog], properties: {status: {const: ok}, position: *count, index_backlog: *count}}
         "503": *unavailable
         default: *problem
+  /console/:
+    get:
+      operationId: openConsole
+      tags: [Server]
+      summary: Open the web console, whose other files are beside this page
+      security: []
+      responses: {"200": {description: The page, content: *html}, default: *problem}
   /v1/openapi.json:
     get: &describe
       operationId: getOpenAPI
@@ -1008,6 +1015,14 @@ paths:
     post: {<<: *sendEnvelope, operationId: sendEnvelopeWithSlash}
   /:
     post: {<<: *sendEnvelope, operationId: sendEnvelopeAtRoot}
+    get:
+      operationId: findConsole
+      tags: [Server]
+      summary: Send a browser to the console; any other client gets a 404 that lists the routes
+      security: []
+      responses:
+        "302": {description: "`Accept` names `text/html`", headers: {Location: {required: true, schema: *text}}, content: *html}
+        default: *problem
   /mist/import:
     post:
       operationId: importEnvelopes

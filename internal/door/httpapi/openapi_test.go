@@ -94,7 +94,7 @@ func TestOpenAPIHasThePatternsOfEveryDoor(t *testing.T) {
 			for _, match := range registration.FindAllStringSubmatch(string(source), -1) {
 				method, path := match[1]+match[2], strings.TrimSuffix(match[3], "{$}")
 				seen[path] = true
-				if slices.Contains(covered, path) || strings.HasPrefix(path, "/console") { // pages, not an API
+				if slices.Contains(covered, path) {
 					continue
 				}
 				if item := doc.Paths.Value(path); item == nil || method != "" && item.GetOperation(method) == nil {

@@ -148,6 +148,7 @@ func (c *contract) tourServer() {
 	c.call(200, "POST /v1/verify", "")
 	c.call(200, "POST /v1/verify?head=1:"+strings.Repeat("0", 64), "")
 	c.get("/v1/me", "/v1/connections", "/v1/stats", "/v1/log?except=read,connect")
-	c.get("/healthz", "/readyz", "/v1/openapi.json", "/openapi.json")
+	c.get("/healthz", "/readyz", "/v1/openapi.json", "/openapi.json", "/console/")
+	c.call(302, "GET /", "", "Accept: text/html")
 	c.call(404, "GET /debug/pprof/none", "")
 }
