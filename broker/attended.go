@@ -11,7 +11,7 @@ import (
 // to turn up: with none registered, it is refused as [NotFound]. Only a principal that may
 // ask the handler learns that. A repeat still finds its first run.
 func (s *Session) StartIfServed(t Task, done func(Receipt, error)) {
-	if s.broker.calls.attended(t.Handler) {
+	if calls := s.broker.calls; calls.attended(t.Handler) || s.broker.catchUp() != nil || calls.attended(t.Handler) {
 		s.StartAsync(t, done)
 		return
 	}
@@ -29,5 +29,5 @@ func (d *dispatcher) attended(key Handler) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	h := d.handlers[key]
-	return h != nil && (len(h.orphans) > 0 || slices.ContainsFunc(h.workers, func(w *Worker) bool { return !w.draining }))
+	return h != nil && (len(h.orphans) > 0 || h.servedElsewhere() || slices.ContainsFunc(h.workers, func(w *Worker) bool { return !w.draining }))
 }

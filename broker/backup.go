@@ -48,10 +48,14 @@ func (s *Session) Backup(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return err
 	}
+	return s.broker.backUpTo(ctx, w)
+}
+
+func (b *Broker) backUpTo(ctx context.Context, w io.Writer) error {
 	out := &backupWriter{w: w}
-	err = s.broker.maintain(ctx, func(ctx context.Context, m *maintainer) error {
+	err := b.maintain(ctx, func(ctx context.Context, m *maintainer) error {
 		out.stopped = ctx.Err
-		if err := m.backUp(tar.NewWriter(out)); out.err == nil {
+		if err := m.backUp(ctx, tar.NewWriter(out)); out.err == nil {
 			return cmp.Or(ctx.Err(), err)
 		}
 		return nil // the storage is not at fault
@@ -74,8 +78,11 @@ func (b *backupWriter) Write(data []byte) (n int, err error) {
 	return n, b.err
 }
 
-func (m *maintainer) backUp(archive *tar.Writer) error {
-	head, segments := m.log.Snapshot()
+func (m *maintainer) backUp(ctx context.Context, archive *tar.Writer) error {
+	head, segments, err := m.snapshot(ctx)
+	if err != nil {
+		return err
+	}
 	begin := func(name string, size int64) error {
 		return archive.WriteHeader(&tar.Header{Name: name, Size: size, Mode: 0o600, ModTime: time.UnixMilli(int64(head.ID.Time()))})
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ type Broker struct {
 	reader *replay.Reader
 
 	queue      *queue
+	node       *node // nil unless it is part of a cluster
 	presence   presence
 	accounts   accounts
 	maintainer *maintainer
@@ -54,12 +56,26 @@ const (
 func logDir(dir string) string { return filepath.Join(dir, "wal") }
 
 // Open opens or creates a data folder. ctx bounds only the opening, which is long
-// when the index must be rebuilt.
+// when the index must be rebuilt, or a cluster's node must catch up.
 func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	if err := opts.check(); err != nil {
 		return nil, err
 	}
 	opts = opts.withDefaults()
+	b, err := open(ctx, dir, opts)
+	for copies := 0; errors.Is(err, ErrBehind) && opts.FS == wal.Disk && copies < maxCopies; copies++ {
+		opts.Logger.Info("copying the log from another node", "cause", err)
+		if err = replaceWithCopy(ctx, dir, opts); err == nil {
+			b, err = open(ctx, dir, opts)
+		}
+	}
+	return b, err
+}
+
+// maxCopies bounds the copies that turn out to be behind the stream themselves.
+const maxCopies = 3
+
+func open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	b := &Broker{
 		dir: dir, opts: opts, logger: opts.Logger, queue: newQueue(opts.Now),
 		accounts:    accounts{limits: opts.PrincipalLimits, byID: map[string]*account{}},
@@ -81,7 +97,17 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	if b.index, err = store.Open(ctx, filepath.Join(dir, "index.db"), b.log, b.logger); err != nil {
+	mark, err := markAtEnd(b.log)
+	if err == nil && mark.Seq > 0 && opts.Cluster.Stream == nil {
+		err = fmt.Errorf("%s: %w", dir, errClusterLog)
+	}
+	if err == nil {
+		err = os.RemoveAll(copyDir(dir))
+	}
+	if err == nil {
+		b.index, err = store.Open(ctx, indexPath(dir), b.log, b.logger)
+	}
+	if err != nil {
 		return nil, errors.Join(err, b.log.Close())
 	}
 	b.reader = replay.NewReader(b.log, b.index)
@@ -89,21 +115,40 @@ func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 	b.maintainer = newMaintainer(b)
 	b.calls, b.poster.broker = newDispatcher(b, b.maintainer.session), b
 	b.poster.alarm.init(nil)
-	b.workers.Go(b.commitLoop)
-	if err := b.calls.load(); err != nil {
-		return nil, errors.Join(fmt.Errorf("load the open runs: %w", err), b.Close())
+	if opts.Cluster.Stream != nil {
+		b.node = newNode(b, mark)
 	}
-	b.calls.endEarlierMDPCalls()
+	if err := b.start(ctx); err != nil {
+		return nil, errors.Join(err, b.Close())
+	}
+	return b, nil
+}
+
+func (b *Broker) start(ctx context.Context) error {
+	if err := b.calls.load(); err != nil {
+		return fmt.Errorf("load the open runs: %w", err)
+	}
+	n := b.node
+	if n == nil {
+		b.workers.Go(b.commitLoop)
+		b.calls.endEarlierMDPCalls()
+	} else if err := n.join(ctx); err != nil {
+		return err
+	}
 	// What was being erased goes before anything is served. But a disk too full for that
 	// must not stop the reads, nor the retention that would make room.
 	if err := b.maintainer.finishErasures(ctx); ctx.Err() != nil {
-		return nil, errors.Join(ctx.Err(), b.Close())
+		return ctx.Err()
 	} else if err != nil {
 		b.logger.Error("could not finish an erasure; every sweep will try again", "error", err)
 	}
 	b.workers.Go(b.maintainInBackground)
-	b.workers.Go(b.poster.loop)
-	return b, nil
+	if b.workers.Go(b.poster.loop); n != nil {
+		b.workers.Go(n.trimmer.loop)
+		b.workers.Go(n.eraser.loop)
+		b.workers.Go(func() { n.Stream.OfferCopies(b.running, n.writeCopy) })
+	}
+	return nil
 }
 
 // Close commits what has been submitted, refuses the rest, and releases the folder.
@@ -137,6 +182,9 @@ func (b *Broker) fail(cause error) {
 		return
 	}
 	b.logger.Error("storage has failed; refusing all writes until restart", "error", cause)
+	if b.node != nil { // the other nodes then take it to be gone
+		b.node.unfollow(cause)
+	}
 	if errors.Is(cause, store.ErrDamaged) {
 		if err := b.index.Discard(); err != nil {
 			b.logger.Error("could not remove the damaged index; delete it before restarting", "error", err)

@@ -34,11 +34,14 @@ type command struct {
 	trimmedSeq  uint64
 	pins        []store.Pin
 	machine     *machineWork
-	// cause is the position of the request whose content, or whose answer, the record repeats.
-	cause uint64
+	// causeCheckedAt is set on a record that repeats an earlier one's content, to a position
+	// up to which no erasure had reached that one.
+	causeCheckedAt uint64
 	// members are the commands that stand or fall with this one, itself first.
 	members []*command
 	args    [8]byte // room for short record.Args
+	// handoff is for the node that has an MDP call's client.
+	handoff []byte
 
 	receipt Receipt
 	err     error
@@ -48,6 +51,8 @@ type command struct {
 
 	session *Session
 	done    func(Receipt, error)
+	// settled, unlike done, is for the server's own commands, which wait out any outage.
+	settled func()
 }
 
 // size is about the memory that the command holds.
@@ -79,6 +84,9 @@ func (c *command) setBody(body []byte) {
 
 func (c *command) finish() {
 	if c.done == nil {
+		if c.settled != nil {
+			c.settled()
+		}
 		return
 	}
 	c.session.noteOutcome(c)

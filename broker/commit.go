@@ -1,14 +1,15 @@
 package broker
 
 import (
+	"errors"
 	"time"
 
 	"github.com/annal-project/annal/store"
 )
 
 func (b *Broker) commitLoop() {
-	d := &decider{log: b.log, index: b.index}
-	for next := b.queue.take(batch{}); len(next.commands) > 0; next = b.queue.take(next) {
+	d := &decider{log: b.log}
+	for next, open := b.queue.take(batch{}); open; next, open = b.queue.take(next) {
 		if b.failure.Load() == nil {
 			if err := b.commit(d, next); err != nil {
 				b.fail(err)
@@ -30,19 +31,36 @@ func (b *Broker) commit(d *decider, next batch) error {
 	if err != nil {
 		return err
 	}
-	if err := d.decide(tx, next); err != nil {
+	d.begin(tx)
+	d.decide(next)
+	if err := b.store(d); err != nil {
 		return err
 	}
-	if err := b.log.Append(&d.frame); err != nil {
+	b.announce(d, started)
+	return nil
+}
+
+// store makes what was decided durable.
+func (b *Broker) store(d *decider) error {
+	if err := errors.Join(d.err, d.tx.Err()); err != nil {
 		return err
 	}
-	channels := tx.Commit()
+	return b.log.Append(&d.frame)
+}
+
+// announce shows what was stored to readers, and acts on it.
+func (b *Broker) announce(d *decider, started time.Time) {
+	channels := d.tx.Commit()
 	for _, r := range d.records {
 		switch r.Kind {
 		case store.KindKick, store.KindRevoke:
 			b.enforce(r)
 		case store.KindTask, store.KindAssign, store.KindToolResult, store.KindEnd:
 			b.calls.observe(r)
+		case store.KindErase:
+			if b.node != nil {
+				b.node.eraser.alarm.ring()
+			}
 		}
 	}
 	b.reader.Announce(d.records, channels)
@@ -50,7 +68,6 @@ func (b *Broker) commit(d *decider, next batch) error {
 		b.opts.Observer.Committed(len(d.records), time.Since(started))
 	}
 	clear(d.records)
-	return nil
 }
 
 // answer follows the fsync even for a duplicate or a refusal, which may rest on

@@ -30,7 +30,7 @@ func (d *dispatcher) check(run *openRun) {
 		return
 	}
 	wait := checkAgain
-	if err == nil {
+	if err == nil && (b.node == nil || b.node.knowsPeers()) {
 		wait = d.enforceDeadlines(run, &state, channel)
 	}
 	run.timer.Reset(wait)
@@ -41,19 +41,26 @@ func (d *dispatcher) enforceDeadlines(run *openRun, state *store.Run, channel st
 	b := d.broker
 	until := func(millis uint64) time.Duration { return time.UnixMilli(int64(millis)).Sub(b.opts.Now()) }
 	wait := until(state.Deadline(channel.LastID))
-	if run.worker == nil && run.queued == nil {
+	if run.isOrphan() {
 		grace := b.opts.Runs.Grace
 		left := time.Until(run.graceEnds)
+		if b.node != nil { // no worker could come back while the stream was out of reach
+			left = max(left, grace-b.node.steadyFor())
+		}
 		// A worker without an ID shows that it is back only by writing, and while it
 		// waits for a tool it has nothing to write.
-		if len(d.mayReturnAs(run)) > 0 {
+		if len(d.mayReturnAs(run)) > 0 || d.mayBeBackElsewhere(run) {
 			if left = max(left, grace+until(channel.LastID.Time())); len(state.Pending) > 0 {
 				// It may leave again just before the next check, and is then owed a whole grace.
 				left, run.graceEnds = grace, time.Now().Add(2*grace)
 			}
 		}
+		how := endAbandoned
+		if isMDP(run.handler) && b.node != nil { // its node has gone, and no other connection may have it
+			left, how = 0, endDisconnected
+		}
 		if left <= 0 {
-			c := d.server.endCommand(run.id, endAbandoned, ifOwnedBy)
+			c := d.server.endCommand(run.id, how, ifOwnedBy)
 			c.owner = run.owner
 			b.queue.force(c)
 			return checkAgain

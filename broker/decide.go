@@ -1,8 +1,6 @@
 package broker
 
 import (
-	"errors"
-
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
 )
@@ -11,11 +9,10 @@ import (
 const kindBarrier wal.Kind = 0
 
 // decider turns commands into records. It reads the batch, the index and the log,
-// and never a clock, a setting or a random source.
+// and never a clock, a setting or a random source. Nodes cut old records down at different
+// times, so how much of one is left may change an answer, but never what is appended.
 type decider struct {
 	log *wal.Log
-	// index is as it was before this batch.
-	index *store.Store
 
 	tx      *store.Tx
 	batch   batch
@@ -27,12 +24,15 @@ type decider struct {
 	machines machineCache
 }
 
-// decide fills frame and records, and sets each command's outcome. An error means
-// that a lookup failed, so that none of the outcomes can be trusted.
-func (d *decider) decide(tx *store.Tx, next batch) error {
-	d.tx, d.batch, d.records, d.err = tx, next, d.records[:0], nil
+func (d *decider) begin(tx *store.Tx) {
+	d.tx, d.records, d.err = tx, d.records[:0], nil
 	d.frame.Reset(d.log.Head())
-	d.machines.commit = machineCommit{}
+}
+
+// decide adds to frame and records, and sets each command's outcome. If a lookup
+// fails, err or the transaction says so, and none of the outcomes can be trusted.
+func (d *decider) decide(next batch) {
+	d.batch, d.machines.commit = next, machineCommit{}
 	for _, c := range next.commands {
 		switch c.record.Kind {
 		case store.KindPublish:
@@ -53,6 +53,8 @@ func (d *decider) decide(tx *store.Tx, next batch) error {
 			d.decidePosted(c)
 		case store.KindMachine, store.KindCreate, store.KindTransition, store.KindRetire, store.KindSnapshot:
 			d.decideMachine(c)
+		case store.KindErased:
+			d.decideErased(c)
 		case kindBarrier:
 		case store.KindCursor:
 			d.decideCursor(c)
@@ -62,7 +64,6 @@ func (d *decider) decide(tx *store.Tx, next batch) error {
 			d.append(c)
 		}
 	}
-	return errors.Join(d.err, tx.Err())
 }
 
 // now is the time that the next record will have, in Unix milliseconds.

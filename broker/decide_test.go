@@ -15,14 +15,14 @@ import (
 	"github.com/annal-project/annal/wal"
 )
 
-// node is a broker that is handed its batches, as a cluster's order step would.
-type node struct {
+// replica is a broker that is handed its batches, as a cluster's order step would.
+type replica struct {
 	*Broker
 	dir  string
 	opts Options
 }
 
-func (n *node) open(t *testing.T) {
+func (n *replica) open(t *testing.T) {
 	t.Helper()
 	b, err := Open(t.Context(), n.dir, n.opts)
 	if err != nil {
@@ -39,7 +39,7 @@ type decision struct {
 }
 
 // apply commits copies of the commands. The node's own commit loop stays idle.
-func (n *node) apply(t *testing.T, original batch) (decisions []decision) {
+func (n *replica) apply(t *testing.T, original batch) (decisions []decision) {
 	t.Helper()
 	next := original
 	next.commands = nil
@@ -86,8 +86,8 @@ func drawCommand(rng *rand.Rand, index *store.Store, round int) *command {
 
 func TestSameBatchesGiveTheSameLog(t *testing.T) {
 	// The nodes differ in clock, in segment size, and in what they hold in memory.
-	steady := &node{dir: t.TempDir(), opts: Options{FS: simfs.New()}}
-	restless := &node{dir: t.TempDir(), opts: Options{FS: simfs.New(), SegmentSize: 4 << 10, Now: func() time.Time { return time.Unix(0, 0) }}}
+	steady := &replica{dir: t.TempDir(), opts: Options{FS: simfs.New()}}
+	restless := &replica{dir: t.TempDir(), opts: Options{FS: simfs.New(), SegmentSize: 4 << 10, Now: func() time.Time { return time.Unix(0, 0) }}}
 	steady.open(t)
 	restless.open(t)
 

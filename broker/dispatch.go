@@ -46,6 +46,9 @@ type handler struct {
 	workers []*Worker
 	// orphans are the runs whose worker is away.
 	orphans map[ulid.ULID]*openRun
+	// In a cluster: the other nodes' workers, by owner, and the runs that they have.
+	peerWorkers map[string]peerWorker
+	elsewhere   map[ulid.ULID]*openRun
 }
 
 type openRun struct {
@@ -56,9 +59,13 @@ type openRun struct {
 	timer                       *time.Timer
 	mdp                         *mdpCall
 
-	// owner and its principal and ID are as the log has them, or is about to.
-	owner, principal, workerID string
-	worker                     *Worker // nil while it is queued or an orphan
+	// holder is as the log has it, or is about to. In a cluster, logged is as the log has
+	// it now, and claims counts this node's assignments that are under way.
+	holder
+	logged    holder
+	claims    int
+	worker    *Worker // nil while it is queued, an orphan or elsewhere
+	elsewhere bool
 	// announce says that the worker is to be sent the task once its assignment is
 	// committed, and resumed that a worker may have begun on it.
 	announce, resumed bool
@@ -103,7 +110,8 @@ func (d *dispatcher) load() error {
 		// Time that the server was down is nobody's fault, so every run gets the grace.
 		run := d.add(&task, b.opts.Runs.Grace)
 		if state.State == store.Running {
-			run.owner, run.principal, run.workerID, run.resumed = state.Owner, state.Worker, state.WorkerID, true
+			run.logged = holder{state.Owner, state.Worker, state.WorkerID}
+			run.holder, run.resumed = run.logged, true
 			d.orphan(run)
 		} else {
 			run.queued = d.handler(run.handler).queue.PushBack(run)
@@ -135,6 +143,14 @@ func (d *dispatcher) checkRoom(p *Principal) error {
 // FindRun returns the run that a peer means by ref: an open run whose task it gave that
 // ClientID, preferably on this session, or else the run with that ULID.
 func (s *Session) FindRun(ref string) (ulid.ULID, error) {
+	id, err := s.findRun(ref)
+	if err != nil && s.broker.node != nil && s.broker.catchUp() == nil {
+		return s.findRun(ref)
+	}
+	return id, err
+}
+
+func (s *Session) findRun(ref string) (ulid.ULID, error) {
 	d := s.broker.calls
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -179,6 +195,9 @@ func (d *dispatcher) observe(r *wal.Record) {
 			run.announce = false
 			run.worker.send(errand{run: id, through: r.Position, task: true, resumed: run.resumed})
 		}
+		if d.broker.node != nil {
+			d.observeAssignment(run, r, args)
+		}
 	case store.KindToolResult:
 		if !run.announce { // else the task will bring it along
 			d.tell(run, news)
@@ -215,7 +234,7 @@ func (d *dispatcher) mayReturnAs(run *openRun) (workers []*Worker) {
 
 func (d *dispatcher) handler(key Handler) *handler {
 	if d.handlers[key] == nil {
-		d.handlers[key] = &handler{orphans: map[ulid.ULID]*openRun{}}
+		d.handlers[key] = &handler{orphans: map[ulid.ULID]*openRun{}, elsewhere: map[ulid.ULID]*openRun{}, peerWorkers: map[string]peerWorker{}}
 	}
 	return d.handlers[key]
 }
@@ -258,13 +277,14 @@ func (d *dispatcher) remove(run *openRun) {
 // detach takes a run out of the queue, the orphans or its worker's hands.
 func (d *dispatcher) detach(run *openRun) {
 	h := d.handler(run.handler)
+	delete(h.elsewhere, run.id)
 	if delete(h.orphans, run.id); run.queued != nil {
 		h.queue.Remove(run.queued)
 	}
 	if run.worker != nil {
 		delete(run.worker.runs, run.id)
 	}
-	run.queued, run.worker = nil, nil
+	run.queued, run.worker, run.elsewhere = nil, nil, false
 }
 
 // dispatch gives waiting runs to the least busy workers that have room.
@@ -284,7 +304,7 @@ func (d *dispatcher) dispatch(key Handler) {
 		h.workers = append(slices.Delete(h.workers, best, best+1), w) // equals take turns
 		d.assign(h.queue.Front().Value.(*openRun), w, true, false)
 	}
-	if len(h.workers)+len(h.orphans) == 0 {
+	if len(h.workers)+len(h.orphans)+len(h.peerWorkers)+len(h.elsewhere) == 0 {
 		delete(d.handlers, key)
 	}
 }
@@ -293,14 +313,16 @@ func (d *dispatcher) dispatch(key Handler) {
 func (d *dispatcher) assign(run *openRun, w *Worker, announce, restart bool) {
 	d.recordOwner(run, w, store.RunDetails{State: store.Running, WorkerID: w.opts.ID, Restart: restart})
 	d.detach(run)
-	run.owner, run.principal, run.workerID = w.owner, w.session.peer.Principal.ID, w.opts.ID
+	run.holder = holder{w.owner, w.principal(), w.opts.ID}
 	run.worker, run.announce, run.assignedAt, w.runs[run.id] = w, announce, time.Now(), run
 }
 
 func (d *dispatcher) recordOwner(run *openRun, w *Worker, details store.RunDetails) {
 	c := w.session.detailed(store.KindAssign, store.RunChannel(run.id), nil)
 	c.record.Source, c.record.Args = w.owner, store.RunArgs{RunDetails: details}.Append(nil)
-	c.runRule, c.owner = ifOwnedBy, run.owner
+	if c.runRule, c.owner = ifOwnedBy, run.owner; d.broker.node != nil {
+		d.expectAssignment(run, c)
+	}
 	d.broker.queue.force(c)
 }
 
@@ -314,9 +336,11 @@ func (d *dispatcher) release(run *openRun) {
 	}
 	d.recordOwner(run, run.worker, store.RunDetails{State: store.Queued})
 	d.detach(run)
-	run.owner, run.principal, run.workerID, run.announce = "", "", "", false
+	run.holder, run.announce = holder{}, false
 	run.queued = d.handler(run.handler).queue.PushFront(run)
 }
+
+func (run *openRun) isOrphan() bool { return run.worker == nil && run.queued == nil && !run.elsewhere }
 
 func (d *dispatcher) orphan(run *openRun) {
 	d.detach(run)

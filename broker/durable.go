@@ -91,7 +91,7 @@ func (sub *Subscription) Confirm(id ulid.ULID, done func(error)) {
 	s := sub.session
 	_, err := s.admit(1)
 	if err == nil {
-		err = s.broker.readFailed(s.broker.reader.Holds(id))
+		err = s.broker.readFailed(s.broker.holds(id))
 	}
 	if !sub.Durable() {
 		err = BadRequest.Errorf("the subscription has no durable cursor to move")

@@ -28,24 +28,32 @@ type epilogue struct {
 	err    error
 }
 
-func newEpilogue(log *wal.Builder, now time.Time, after ulid.ULID) *epilogue {
-	if earliest := time.UnixMilli(int64(after.Time()) + 1); now.Before(earliest) {
-		now = earliest
-	}
-	return &epilogue{log: log, now: now, starts: log.Starts(), last: log.Head().Position()}
+func newEpilogue(log *wal.Builder, now time.Time, last ulid.ULID) *epilogue {
+	return &epilogue{log: log, now: after(now, last), starts: log.Starts(), last: log.Head().Position()}
 }
 
-// add appends a record, with body as JSON unless it is nil. finish reports any failure.
-func (e *epilogue) add(r wal.Record, body any) ulid.ULID {
+// after returns now, or else the first millisecond that is later than a record.
+func after(now time.Time, record ulid.ULID) time.Time {
+	return time.UnixMilli(max(now.UnixMilli(), int64(record.Time())+1))
+}
+
+// serverRecord completes the record that follows last, with body as JSON unless it is nil.
+func serverRecord(r wal.Record, last ulid.ULID, now time.Time, body any) wal.Record {
 	var random [20]byte
 	_, _ = rand.Read(random[:]) // never fails
-	r.ID, r.Door, r.Principal = wal.NextID(e.log.Head().ID, e.now, binary.BigEndian.Uint32(random[16:])), DoorServer, serverPrincipal
+	r.ID, r.Door, r.Principal = wal.NextID(last, now, binary.BigEndian.Uint32(random[16:])), DoorServer, serverPrincipal
 	var content replay.Content
 	if body != nil {
 		data, _ := json.Marshal(body) // strings, numbers and IDs only
 		content.Payload = mtw.Payload{Kind: mtw.KindJSON, Data: data}
 	}
 	r.SetBody([16]byte(random[:16]), content.Encode())
+	return r
+}
+
+// add appends a record. finish reports any failure.
+func (e *epilogue) add(r wal.Record, body any) ulid.ULID {
+	r = serverRecord(r, e.log.Head().ID, e.now, body)
 	if e.err == nil && e.log.Head().Position() == e.last {
 		e.err = e.log.StartSegment(r.ID)
 	}

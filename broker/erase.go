@@ -106,7 +106,7 @@ func (s *Session) checkErasure(what Erasure) error {
 	if err := principal.checkWrite(what.Channel); err != nil {
 		return err
 	}
-	s.seeOwnWrites()
+	s.seeWrites()
 	id := *what.Message
 	if held, err := s.broker.log.Holds(id); err != nil || !held || id.IsZero() {
 		return cmp.Or(err, noSuchMessage(what.Channel, id))
@@ -139,20 +139,51 @@ func (b *Broker) finishErasure(id ulid.ULID) (Erased, error) {
 		erased.Records, err = m.erase(ctx, id)
 		return err
 	})
+	if err == nil && b.node != nil {
+		err = b.node.eraser.await(b.running, id)
+	}
 	return erased, err
 }
 
 // finishErasures carries out those that were ordered and cut short.
 func (m *maintainer) finishErasures(ctx context.Context) error {
-	var pending []ulid.ULID
-	err := m.index.Range(store.Erasures, nil, nil, func(_ string, e store.Entry) bool {
-		pending = append(pending, e.ID)
-		return true
-	})
-	for i := 0; i < len(pending) && err == nil; i++ {
-		_, err = m.erase(ctx, pending[i])
+	ids, err := m.unfinishedErasures()
+	for i := 0; i < len(ids) && err == nil; i++ {
+		if m.node == nil || !m.node.eraser.hasCarriedOut(ids[i]) {
+			_, err = m.erase(ctx, ids[i])
+		}
 	}
 	return err
+}
+
+// unfinishedErasures lists, in order, those that the log or this node has not seen the end of.
+func (b *Broker) unfinishedErasures() ([]ulid.ULID, error) {
+	ids, owedErr := b.owedErasures()
+	err := b.index.Range(store.Erasures, nil, nil, func(_ string, e store.Entry) bool {
+		ids = append(ids, e.ID)
+		return true
+	})
+	slices.SortFunc(ids, ulid.ULID.Compare)
+	return slices.Compact(ids), cmp.Or(owedErr, err)
+}
+
+func (b *Broker) erasurePending(id ulid.ULID) (bool, error) {
+	_, pending, err := b.index.Get(store.Erasures, store.AppendKey(nil, id.String()))
+	return pending, err
+}
+
+func (s *Session) erasedCommand(id ulid.ULID, records uint64) *command {
+	c := s.detailed(store.KindErased, "", nil)
+	c.record.Args = store.ErasedArgs{Erasure: id, Done: true, Records: records}.Append(nil)
+	return c
+}
+
+// decideErased logs an erasure's end once, however many nodes report it.
+func (d *decider) decideErased(c *command) {
+	args := store.ParseErasedArgs(c.record.Args)
+	if _, pending := d.get(store.Erasures, args.Erasure.String()); pending || !args.Done {
+		d.append(c)
+	}
 }
 
 // erasure is one order being carried out.
@@ -194,8 +225,11 @@ func (e *erasure) reaches(s wal.SegmentInfo) bool {
 
 func (m *maintainer) erase(ctx context.Context, id ulid.ULID) (records uint64, err error) {
 	e := &erasure{}
-	if e.order, err = m.log.Get(wal.Position(id)); err != nil || e.order.Kind != store.KindErase {
+	if e.order, err = m.log.Get(wal.Position(id)); err != nil {
 		return 0, err
+	}
+	if e.order.Kind != store.KindErase { // it has expired, with all before it
+		return 0, m.settleErasure(id)
 	}
 	e.EraseArgs = store.ParseEraseArgs(e.order.Args)
 	e.first = wal.Position(e.Message)
@@ -226,10 +260,16 @@ func (m *maintainer) erase(ctx context.Context, id ulid.ULID) (records uint64, e
 	if err := m.log.RemoveTornCopies(); err != nil {
 		return records, err
 	}
-	if _, pending, err := m.index.Get(store.Erasures, store.AppendKey(nil, id.String())); !pending {
+	if err := m.settleErasure(id); err != nil {
 		return records, err
 	}
-	return records, m.record(ctx, store.KindErased, store.ErasedArgs{Erasure: id, Done: true, Records: records}.Append(nil))
+	pending, err := m.erasurePending(id)
+	if m.node != nil {
+		m.node.eraser.carriedOut(id, records)
+	} else if pending {
+		_, err = m.session.submitAndWait(ctx, m.session.erasedCommand(id, records))
+	}
+	return records, err
 }
 
 func (m *maintainer) eraseIn(ctx context.Context, s wal.SegmentInfo, e *erasure) (records uint64, err error) {

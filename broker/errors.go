@@ -43,6 +43,8 @@ const (
 	Unsupported  Reason = "unsupported"
 	// Unavailable leaves the outcome of a write unknown.
 	Unavailable Reason = "unavailable"
+	// OutcomeUnknown is a write that a cluster did not confirm in time, and may yet store.
+	OutcomeUnknown Reason = "outcome_unknown"
 
 	MachineNotFound   Reason = "machine_not_found"
 	VersionExists     Reason = "version_exists"
@@ -63,7 +65,7 @@ var codes = map[Reason]int{
 	KeyReused: http.StatusConflict, OutOfOrder: http.StatusConflict, Reset: http.StatusConflict,
 	TooLarge: http.StatusRequestEntityTooLarge, Limit: http.StatusTooManyRequests,
 	Internal: http.StatusInternalServerError, Unsupported: http.StatusNotImplemented,
-	Unavailable: http.StatusServiceUnavailable,
+	Unavailable: http.StatusServiceUnavailable, OutcomeUnknown: http.StatusServiceUnavailable,
 
 	MachineNotFound: http.StatusNotFound, InstanceNotFound: http.StatusNotFound,
 	VersionExists: http.StatusConflict, VersionLimit: http.StatusConflict, InstanceExists: http.StatusConflict,

@@ -2,7 +2,6 @@ package broker
 
 import (
 	"cmp"
-	"slices"
 	"strings"
 	"time"
 
@@ -84,44 +83,51 @@ func (m *maintainer) findInferences(e *erasure, take func(run *store.Run, whole 
 	})
 }
 
-// causeStands keeps a run or a reply from bringing back what was erased after the door had
+// checkCause keeps a run or a reply from bringing back what was erased after the door had
 // read it. Erasing any part of an inference erases its request, so only that is looked at.
-func (d *decider) causeStands(c *command) bool {
-	if c.cause > 0 {
-		c.err = d.checkCause(c.cause)
+// What is left of the request differs between nodes, so decide is told only when it was whole.
+func (b *Broker) checkCause(c *command, cause ulid.ULID) error {
+	c.causeCheckedAt = wal.Position(b.index.Last())
+	// These come first: an erasure is listed until its last byte has gone.
+	unfinished, err := b.unfinishedErasures()
+	request, readErr := b.log.Get(wal.Position(cause))
+	if err = cmp.Or(err, readErr); err != nil {
+		return err
 	}
-	return c.err == nil
-}
-
-func (d *decider) checkCause(position uint64) error {
-	request, err := d.log.Get(position)
-	if err == nil && request.Form == wal.Erased {
+	if request.Form == wal.Erased {
 		return NotFound.Errorf("request %s was erased", request.ID)
 	}
-	// An erasure is pending until its last byte has gone, and may already have passed the log's end.
-	var pending []uint64
-	err = cmp.Or(err, d.index.Range(store.Erasures, nil, nil, func(_ string, e store.Entry) bool {
-		pending = append(pending, wal.Position(e.ID))
-		return true
-	}))
-	if err != nil {
-		return Internal.Errorf("storage operation failed: %v", rootCause(err))
-	}
-	reaches := func(order *wal.Record) bool { return d.mayErase(order, &request) }
-	if slices.ContainsFunc(d.records, reaches) || slices.ContainsFunc(pending, func(at uint64) bool { return reaches(d.recordAt(at)) }) {
-		return Limit.Errorf("an erasure that may cover request %s is under way; try again", request.ID)
+	for _, id := range unfinished {
+		order, err := b.log.Get(wal.Position(id))
+		if err != nil {
+			return err
+		}
+		if b.mayErase(&order, &request) {
+			return errErasing
+		}
 	}
 	return nil
 }
 
+var errErasing = Limit.Errorf("an erasure that may cover the request is under way; try again")
+
+func (d *decider) causeStands(c *command) bool {
+	if c.causeCheckedAt > 0 {
+		if last, _ := d.tx.Get(store.Cursors, []byte(store.LastErasureKey), d.now()); wal.Position(last.ID) > c.causeCheckedAt {
+			c.err = errErasing
+		}
+	}
+	return c.err == nil
+}
+
 // mayErase errs towards yes, which only delays an inference until the erasure has finished.
-func (d *decider) mayErase(order, request *wal.Record) bool {
+func (b *Broker) mayErase(order, request *wal.Record) bool {
 	if order.Kind != store.KindErase || order.Position < request.Position {
 		return false
 	}
 	if id, ofRun := store.RunOf(order.Channel); ofRun {
-		run, _ := d.tx.Run(id)
-		return run.Cause == request.ID
+		run, _, err := b.index.Run(id)
+		return err != nil || run.Cause == request.ID
 	}
 	args := store.ParseEraseArgs(order.Args)
 	if !args.Message.IsZero() {

@@ -19,15 +19,15 @@ var entryTypes = map[wal.Kind]string{
 	store.KindRetire: "delete_instance", store.KindSnapshot: "snapshot",
 }
 
-// entry is the payload of a machine's record: a JSON object that lacks its closing brace.
-type entry []byte
+// machineEntry is the payload of a machine's record: a JSON object that lacks its closing brace.
+type machineEntry []byte
 
-func (e entry) raw(key string, value []byte) entry {
+func (e machineEntry) raw(key string, value []byte) machineEntry {
 	return append(append(append(append(e, `,"`...), key...), `":`...), value...)
 }
 
 // text leaves out an empty value.
-func (e entry) text(key, value string) entry {
+func (e machineEntry) text(key, value string) machineEntry {
 	if value == "" {
 		return e
 	}
@@ -35,8 +35,8 @@ func (e entry) text(key, value string) entry {
 }
 
 // beginEntry writes the part of an entry that repeats the record's header.
-func beginEntry(dst []byte, kind wal.Kind, channel string, args *store.MachineArgs) entry {
-	e := entry(mtw.AppendString(append(dst, `{"type":`...), entryTypes[kind]))
+func beginEntry(dst []byte, kind wal.Kind, channel string, args *store.MachineArgs) machineEntry {
+	e := machineEntry(mtw.AppendString(append(dst, `{"type":`...), entryTypes[kind]))
 	e = e.text("instance_id", args.Instance).text("machine", machineOf(channel))
 	e = strconv.AppendUint(e.raw("version", nil), uint64(args.Version), 10)
 	switch kind {
@@ -50,7 +50,7 @@ func beginEntry(dst []byte, kind wal.Kind, channel string, args *store.MachineAr
 	return e
 }
 
-func (e entry) content(kind wal.Kind, payload, context []byte) entry {
+func (e machineEntry) content(kind wal.Kind, payload, context []byte) machineEntry {
 	switch kind {
 	case store.KindCreate:
 		return e.raw("initial_ctx", context)

@@ -81,7 +81,7 @@ func (w *Watcher) locate() (after uint64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	s.seeOwnWrites()
+	s.seeWrites()
 	var earliest uint64
 	if watch.Instance != nil {
 		var instance store.Instance

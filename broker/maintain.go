@@ -18,9 +18,13 @@ type maintainer struct {
 }
 
 func newMaintainer(b *Broker) *maintainer {
-	server := &Session{broker: b, peer: Peer{Door: DoorServer, Principal: Principal{ID: serverPrincipal, Admin: true}}}
-	server.principal.Store(&server.peer.Principal)
-	return &maintainer{Broker: b, session: server, turn: make(chan struct{}, 1), debts: map[uint64]*debt{}}
+	return &maintainer{Broker: b, session: b.serverSession(), turn: make(chan struct{}, 1), debts: map[uint64]*debt{}}
+}
+
+func (b *Broker) serverSession() *Session {
+	s := &Session{broker: b, peer: Peer{Door: DoorServer, Principal: Principal{ID: serverPrincipal, Admin: true}}}
+	s.principal.Store(&s.peer.Principal)
+	return s
 }
 
 // serverPrincipal signs the server's own records. No peer may have the name.
@@ -57,7 +61,7 @@ func (b *Broker) maintainInBackground() {
 			return
 		case <-ticker.C:
 		}
-		if b.accounts.dropIdle(); b.Err() == nil {
+		if b.accounts.dropIdle(); b.Ready() == nil {
 			// maintain logs a failure, and the next tick tries again.
 			_ = b.maintain(b.running, func(ctx context.Context, m *maintainer) error { return m.sweep(ctx, false) })
 		}

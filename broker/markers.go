@@ -66,7 +66,7 @@ func (s *Session) Leave(ctx context.Context, channel string) error {
 
 // join puts a channel in a person's inbox, without waiting.
 func (s *Session) join(channel string) {
-	if _, found, err := s.marker(channel); !found && err == nil && s.broker.Err() == nil {
+	if _, found, err := s.marker(channel); !found && err == nil && s.broker.Ready() == nil {
 		s.submit(s.markerCommand(channel, store.MarkerArgs{}, markNothing), func(Receipt, error) {})
 	}
 }
@@ -84,7 +84,11 @@ func (s *Session) markerCommand(channel string, args store.MarkerArgs, rule mark
 func (d *decider) decideMarker(c *command) {
 	r, args := &c.record, store.ParseMarkerArgs(c.record.Args)
 	current, exists := d.get(store.Markers, r.Principal, r.Channel)
-	switch state := d.tx.Channel(r.Channel); {
+	state := d.tx.Channel(r.Channel)
+	if state.Dropped { // as it will be once the index has forgotten it
+		state = store.Channel{}
+	}
+	switch {
 	case args.Forget, c.markerRule == markNothing:
 	case c.markerRule == markNewest:
 		args.Seq, args.ID = state.Seq, state.LastID

@@ -13,6 +13,7 @@ import (
 	"github.com/annal-project/annal/protocol/mdp"
 	"github.com/annal-project/annal/protocol/mtw"
 	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
 )
 
 const (
@@ -34,6 +35,9 @@ type mdpRegistry struct {
 	mu      sync.Mutex
 	clients map[string]*MDPClient
 	bytes   int
+	// In a cluster: the other nodes' clients by id, and the id of each.
+	elsewhere map[string]map[peerClient]*mdpListing
+	peerIDs   map[peerClient]string
 }
 
 // MDPOptions describe a client's connection. Neither function may block.
@@ -55,6 +59,10 @@ type MDPClient struct {
 	opts    MDPOptions
 	since   time.Time
 	seen    atomic.Int64 // Unix milliseconds
+	// at and token are as in [mdpListing].
+	at                uint64
+	token             string
+	replacedElsewhere atomic.Bool
 	// described is nil until the registration is durable.
 	described atomic.Pointer[mdp.Client]
 	closed    atomic.Bool
@@ -70,7 +78,10 @@ type MDPClient struct {
 // over from another connection of the same principal, and from no one else.
 func (s *Session) RegisterMDP(ctx context.Context, client mdp.Client, opts MDPOptions) (*MDPClient, error) {
 	opts.Secrets = append(slices.Clip(opts.Secrets), s.peer.Secret)
-	c := &MDPClient{session: s, id: client.ID, opts: opts, since: time.Now()}
+	if err := s.broker.catchUp(); err != nil { // to know who has the id on another node
+		return nil, s.Refuse("register", "", err)
+	}
+	c := &MDPClient{session: s, id: client.ID, opts: opts, since: time.Now(), at: wal.Position(s.broker.index.Last()), token: randomID()}
 	c.Touch()
 	if err := c.register(ctx, client); err != nil {
 		c.Close("refused")
@@ -149,9 +160,12 @@ func (c *MDPClient) prepare(change string, client *mdp.Client) (event *command, 
 }
 
 func (c *MDPClient) commit(ctx context.Context, event *command, client *mdp.Client) error {
+	c.share(client)
 	_, err := c.session.submitAndWait(ctx, event)
 	if err == nil {
 		c.described.Store(client)
+	} else {
+		c.share(c.described.Load())
 	}
 	return err
 }
@@ -173,10 +187,12 @@ func (r *mdpRegistry) claim(c *MDPClient, size int) (replaced *MDPClient, err er
 	if holder != nil {
 		bytes -= holder.size
 	}
+	_, listed := r.listedElsewhere(c.id)
 	switch {
 	case holder != c && c.size > 0:
 		return nil, errFenced
-	case holder != nil && holder.session.Err() == nil && holder.session.peer.Principal.ID != c.session.peer.Principal.ID:
+	case holder != nil && holder.session.Err() == nil && holder.session.peer.Principal.ID != c.session.peer.Principal.ID,
+		holder == nil && listed != nil && listed.Principal != c.session.peer.Principal.ID:
 		return nil, Forbidden.Errorf("another principal is connected with that id")
 	case holder == nil && len(r.clients) >= maxMDPClients || bytes > maxMDPDescriptions:
 		return nil, Limit.Errorf("the server holds %d clients, and %d bytes of their catalogs", maxMDPClients, maxMDPDescriptions)
@@ -199,7 +215,7 @@ func (r *mdpRegistry) release(c *MDPClient) {
 }
 
 func (c *MDPClient) online() bool {
-	return c != nil && c.described.Load() != nil && !c.closed.Load() && c.session.Err() == nil
+	return c != nil && c.described.Load() != nil && !c.closed.Load() && !c.replacedElsewhere.Load() && c.session.Err() == nil
 }
 
 // Description is the client as it was last stored.
@@ -220,9 +236,9 @@ func (c *MDPClient) Close(reason string) {
 	if c.polled = nil; c.worker != nil {
 		c.worker.Close()
 	}
-	if c.described.Load() != nil && b.failure.Load() == nil {
+	if c.share(nil); c.described.Load() != nil && b.failure.Load() == nil && !c.replacedElsewhere.Load() {
 		if event, err := c.event(details{"event": "unregistered", "reason": reason}); err == nil {
-			b.queue.put(event, true)
+			_ = b.queue.put(event, true)
 		}
 	}
 	b.mdp.release(c) // last, so that a successor's record follows this one's
@@ -244,6 +260,11 @@ func (s *Session) MDPClients() ([]MDPInfo, error) {
 		for _, c := range r.clients {
 			if c.online() && (principal.Admin || covers(principal.Publish, c.handler().Channel)) {
 				all = append(all, MDPInfo{c.Description(), c.opts.Connection, c.since, time.UnixMilli(c.seen.Load())})
+			}
+		}
+		for id := range r.elsewhere {
+			if _, l := r.listedElsewhere(id); !r.clients[id].online() && (principal.Admin || covers(principal.Publish, mdpSpace+id)) {
+				all = append(all, MDPInfo{l.Client, l.Connection, l.Since, time.Now()}) // its own node drops it once it goes quiet
 			}
 		}
 		slices.SortFunc(all, func(a, b MDPInfo) int { return cmp.Compare(a.Client.ID, b.Client.ID) })

@@ -30,31 +30,37 @@ var endDisconnected = ending{store.Interrupted, http.StatusBadGateway, "disconne
 
 // prepareMDP checks a request for a client, whichever door it came through, and takes the
 // credentials out of the task. It returns the done to submit it with.
-func (s *Session) prepareMDP(t *Task, done func(Receipt, error)) (func(Receipt, error), error) {
+func (s *Session) prepareMDP(t *Task, done func(Receipt, error)) (_ func(Receipt, error), handoff []byte, err error) {
 	if err := s.principal.Load().checkWrite(t.Channel); err != nil { // before anything is told of the client
-		return done, err
+		return done, nil, err
 	}
 	var call mdp.Call
 	if t.Payload.Kind != mtw.KindJSON || t.Payload.Validate() != nil {
-		return done, BadRequest.Errorf("a request to an MDP client is a Json object with method and path")
+		return done, nil, BadRequest.Errorf("a request to an MDP client is a Json object with method and path")
 	}
 	if err := mdp.DecodeStrictly(t.Payload.Data, &call); err != nil {
-		return done, BadRequest.Errorf("%v; a call has method, path, query, body, headers and auth", err)
+		return done, nil, BadRequest.Errorf("%v; a call has method, path, query, body, headers and auth", err)
 	}
 	if err := call.Check(); err != nil {
-		return done, BadRequest.Errorf("%v", err)
+		return done, nil, BadRequest.Errorf("%v", err)
 	}
 	t.Payload.Data = mdp.Encode(call.Public())
-	held, err := s.broker.mdp.route(strings.TrimPrefix(t.Channel, mdpSpace), call)
+	if err := s.broker.catchUp(); err != nil { // the client may have only just registered on another node
+		return done, nil, err
+	}
+	held, handoff, err := s.broker.mdp.route(strings.TrimPrefix(t.Channel, mdpSpace), call)
 	if err != nil && !s.hasUsedKey(t.IdempotencyKey) { // a repeat finds its run though the client has gone
-		return done, err
+		return done, nil, err
+	}
+	if handoff != nil {
+		return done, handoff, nil
 	}
 	return func(receipt Receipt, err error) {
 		if err == nil && !receipt.Duplicate { // on the commit loop, and so before the run's assignment
 			s.broker.calls.attach(receipt.ID, held)
 		}
 		done(receipt, err)
-	}, nil
+	}, nil, nil
 }
 
 func (s *Session) hasUsedKey(key string) bool {
@@ -65,18 +71,31 @@ func (s *Session) hasUsedKey(key string) bool {
 	return found && err == nil
 }
 
-func (r *mdpRegistry) route(id string, call mdp.Call) (*mdpCall, error) {
+// route returns the call for a client of this node, or else its handoff to another's.
+func (r *mdpRegistry) route(id string, call mdp.Call) (held *mdpCall, handoff []byte, err error) {
 	r.mu.Lock()
 	c := r.clients[id]
+	node, listed := r.listedElsewhere(id)
 	r.mu.Unlock()
-	if !c.online() {
-		return nil, NotFound.Errorf("no MDP client is connected as %q", id)
+	var described mdp.Client
+	switch {
+	case c.online():
+		described, listed = c.Description(), nil
+	case listed != nil:
+		described = listed.Client
+	default:
+		return nil, nil, NotFound.Errorf("no MDP client is connected as %q", id)
 	}
-	_, params, found := c.Description().Paths.Match(call.Method, call.Path)
+	_, params, found := described.Paths.Match(call.Method, call.Path)
 	if !found {
-		return nil, NotFound.Errorf("the MDP client %q has no path that matches %s %s", id, call.Method, call.Path)
+		return nil, nil, NotFound.Errorf("the MDP client %q has no path that matches %s %s", id, call.Method, call.Path)
 	}
-	return &mdpCall{client: c, private: mdp.Call{Headers: call.Headers, Auth: call.Auth}, params: params}, nil
+	held = &mdpCall{client: c, private: mdp.Call{Headers: call.Headers, Auth: call.Auth}, params: params}
+	if listed == nil {
+		return held, nil, nil
+	}
+	handoff, err = sealHandoff(node, listed, held)
+	return nil, handoff, err
 }
 
 func (d *dispatcher) attach(id ulid.ULID, call *mdpCall) {
@@ -108,6 +127,9 @@ func (d *dispatcher) eachCallTo(c *MDPClient, visit func(*openRun)) {
 		consider(e.Value.(*openRun))
 	}
 	for _, run := range h.orphans {
+		consider(run)
+	}
+	for _, run := range h.elsewhere {
 		consider(run)
 	}
 	for _, w := range h.workers {
@@ -326,7 +348,7 @@ func (m *maintainer) findToolRuns(ctx context.Context, e *erasure) error {
 		return err
 	}
 	for _, id := range open {
-		m.queue.put(m.session.endCommand(id, endCancelled, unlessEnded), true)
+		_ = m.queue.put(m.session.endCommand(id, endCancelled, unlessEnded), true)
 	}
 	_, err = m.session.submitAndWait(ctx, m.session.barrier())
 	return err

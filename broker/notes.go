@@ -41,14 +41,14 @@ func (s *Session) detailed(kind wal.Kind, channel string, d details) *command {
 // is skipped once storage has failed, so that reads go on.
 func (s *Session) note(kind wal.Kind, channel string, d details) {
 	if s.broker.failure.Load() == nil {
-		s.broker.queue.put(s.detailed(kind, channel, d), true)
+		_ = s.broker.queue.put(s.detailed(kind, channel, d), true)
 	}
 }
 
 // noteIfRoom is note at a bounded rate and without waiting, so the commit loop may call it.
 func (s *Session) noteIfRoom(kind wal.Kind, channel string, d func() details) {
 	if s.broker.failure.Load() == nil && s.broker.refusalRate.Allow() {
-		s.broker.queue.put(s.detailed(kind, channel, d()), false)
+		_ = s.broker.queue.put(s.detailed(kind, channel, d()), false)
 	}
 }
 
@@ -67,7 +67,7 @@ func (s *Session) Refuse(action, channel string, err error) error {
 
 // noteOutcome logs a command that left no record of its own.
 func (s *Session) noteOutcome(c *command) {
-	if c.err != nil && c.record.Kind != kindBarrier {
+	if c.err != nil && c.record.Kind != kindBarrier && c.record.Kind != kindCut {
 		c.err = s.Refuse(store.KindNames[c.record.Kind], c.record.Channel, c.err)
 	} else if c.receipt.Duplicate {
 		s.noteIfRoom(store.KindDuplicate, c.record.Channel, func() details { return details{"original": c.receipt.ID} })

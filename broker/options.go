@@ -37,6 +37,7 @@ type Options struct {
 	// MaxMachineVersions bounds the versions of one state machine. Zero is no bound.
 	MaxMachineVersions int
 
+	Cluster  ClusterOptions
 	Observer Observer
 }
 
@@ -54,7 +55,7 @@ func (o Options) withDefaults() Options {
 	o.MaxMessageSize = min(cmp.Or(o.MaxMessageSize, mtw.MaxFrameBody), mtw.MaxFrameBody)
 	o.MaxSubscriptions = cmp.Or(o.MaxSubscriptions, 1000)
 	o.SweepInterval = cmp.Or(o.SweepInterval, time.Minute)
-	o.Runs = o.Runs.withDefaults()
+	o.FS, o.Runs, o.Cluster = cmp.Or(o.FS, wal.Disk), o.Runs.withDefaults(), o.Cluster.withDefaults()
 	limits := &o.PrincipalLimits
 	limits.Rate, limits.Burst = cmp.Or(limits.Rate, 20_000), cmp.Or(limits.Burst, 50_000)
 	limits.Connections, limits.Subscriptions = cmp.Or(limits.Connections, 10_000), cmp.Or(limits.Subscriptions, 100_000)

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/oklog/ulid/v2"
 
@@ -29,9 +30,9 @@ type poster struct {
 }
 
 // add never blocks.
-func (p *poster) add(run ulid.ULID) {
+func (p *poster) add(runs ...ulid.ULID) {
 	p.mu.Lock()
-	p.waiting = append(p.waiting, run)
+	p.waiting = append(p.waiting, runs...)
 	p.mu.Unlock()
 	p.alarm.ring()
 }
@@ -45,7 +46,10 @@ func (p *poster) loop() {
 		p.waiting = nil
 		p.mu.Unlock()
 		for part := range slices.Chunk(runs, postsPerTurn) {
-			_ = b.readFailed(p.post(b.running, part...)) // logged, and done at the next start
+			// Any other failure is logged, and they are posted at the next start.
+			if err := b.readFailed(p.post(b.running, part...)); err != nil && b.node != nil && b.Err() == nil {
+				time.AfterFunc(b.node.WriteTimeout, func() { p.add(part...) })
+			}
 		}
 	}
 }
@@ -59,7 +63,7 @@ func (p *poster) post(ctx context.Context, runs ...ulid.ULID) (err error) {
 	for _, id := range runs {
 		c, failure := p.command(id)
 		if err = cmp.Or(err, failure); c != nil {
-			posted = b.queue.put(c, true) || posted
+			posted, err = true, cmp.Or(err, b.queue.put(c, true))
 		}
 	}
 	if posted {

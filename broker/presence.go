@@ -3,6 +3,7 @@ package broker
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -27,6 +28,9 @@ type Member struct {
 // replay revives nobody. Like messages it is pulled: a room keeps one list of
 // changes, and a listener only its place in it.
 type presence struct {
+	// share tells a cluster's other nodes, if there is one.
+	share func(key, value string)
+
 	mu    sync.Mutex
 	rooms map[string]*room
 }
@@ -43,9 +47,9 @@ type room struct {
 
 type occupant struct {
 	Member
-	key          Member
-	seats        int
-	joined, left uint64 // versions
+	key              Member
+	seats, seatsHere int
+	joined, left     uint64 // versions
 }
 
 type presenceChange struct {
@@ -89,28 +93,54 @@ func (p *presence) join(sub *Subscription, maxMembers int) (*seat, error) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	r := p.rooms[sub.Name()]
-	if r == nil {
-		if p.rooms == nil {
-			p.rooms = map[string]*room{}
-		}
-		r = &room{name: sub.Name(), members: map[Member]*occupant{}, listeners: map[*seat]struct{}{}}
-		p.rooms[r.name] = r
-	}
-	o := r.members[key]
-	if o == nil && maxMembers > 0 && len(r.members) >= maxMembers {
+	if r := p.rooms[sub.Name()]; r != nil && r.members[key] == nil && maxMembers > 0 && len(r.members) >= maxMembers {
 		return nil, ChannelFull.Errorf("%q has its %d members", r.name, maxMembers)
 	}
-	if o == nil {
-		o = &occupant{Member: who, key: key}
-		r.members[key], o.joined = o, r.record(o)
+	r, o := p.occupy(sub.Name(), who, key)
+	if o.seatsHere++; o.seatsHere == 1 && p.share != nil {
+		p.share(seatKey(r.name, key), who.ConnID)
 	}
-	o.seats++
 	s := &seat{room: r, who: o, wake: sub.alarm.ring, listedAt: r.version.Load()}
 	if sub.opts.Presence {
 		r.listeners[s] = struct{}{}
 	}
 	return s, nil
+}
+
+func (p *presence) occupy(channel string, who, key Member) (*room, *occupant) {
+	r := p.rooms[channel]
+	if r == nil {
+		if p.rooms == nil {
+			p.rooms = map[string]*room{}
+		}
+		r = &room{name: channel, members: map[Member]*occupant{}, listeners: map[*seat]struct{}{}}
+		p.rooms[r.name] = r
+	}
+	o := r.members[key]
+	if o == nil {
+		o = &occupant{Member: who, key: key}
+		r.members[key], o.joined = o, r.record(o)
+	}
+	o.seats++
+	return r, o
+}
+
+func seatKey(channel string, key Member) string {
+	return sharedSeat + channel + "\x00" + key.UserID + "\x00" + key.ConnID
+}
+
+// onPeerSeat gives a member one seat for each other node that it is on.
+func (p *presence) onPeerSeat(name, oldConnID, connID string) {
+	channel, rest, _ := strings.Cut(name, "\x00")
+	var key Member
+	key.UserID, key.ConnID, _ = strings.Cut(rest, "\x00")
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if oldConnID == "" {
+		p.occupy(channel, Member{ConnID: connID, UserID: key.UserID}, key)
+	} else if r := p.rooms[channel]; connID == "" {
+		p.vacate(r, r.members[key])
+	}
 }
 
 // succeed notes that a seat takes over from one whose news may be only half told.
@@ -125,6 +155,13 @@ func (p *presence) leave(s *seat) {
 	defer p.mu.Unlock()
 	r, o := s.room, s.who
 	delete(r.listeners, s)
+	if o.seatsHere--; o.seatsHere == 0 && p.share != nil {
+		p.share(seatKey(r.name, o.key), "")
+	}
+	p.vacate(r, o)
+}
+
+func (p *presence) vacate(r *room, o *occupant) {
 	if o.seats--; o.seats > 0 {
 		return
 	}

@@ -22,7 +22,7 @@ type batch struct {
 	entropy  uint32
 }
 
-// queue is the order step of a single node. A batch is all that is waiting, so
+// queue is the order step of a single node, and feeds that of a cluster. A batch is all that is waiting, so
 // batches grow with the load and a lone writer is never delayed.
 type queue struct {
 	now func() time.Time
@@ -33,6 +33,10 @@ type queue struct {
 	commands []*command
 	bytes    int
 	closed   bool
+
+	// These are for a cluster's node.
+	poked, hasRefused bool
+	refuses           func(*command) bool
 }
 
 func newQueue(now func() time.Time) *queue {
@@ -43,24 +47,36 @@ func newQueue(now func() time.Time) *queue {
 
 func (q *queue) full() bool { return len(q.commands) >= maxQueuedCommands || q.bytes >= maxQueuedBytes }
 
-// put adds a command, waiting for room if wait is set, and reports whether it did.
-func (q *queue) put(c *command, wait bool) bool {
+// put adds a command, waiting for room if wait is set, or says why it did not.
+func (q *queue) put(c *command, wait bool) (err error) {
 	q.mu.Lock()
-	for wait && q.full() && !q.closed {
+	for wait && q.full() && !q.closed && q.refuses == nil {
 		q.notFull.Wait()
 	}
-	return q.addAndUnlock(c, !q.full())
+	switch {
+	case q.closed:
+		err = errStopping
+	case q.refuses != nil && (q.full() || q.refuses(c)):
+		err = errCutOff
+	case q.full():
+		err = errQueueFull
+	case q.hasRefused && c.needsOrder() && c.session.interrupted.Load():
+		err = errInterrupted
+	}
+	q.addAndUnlock(c, err == nil)
+	return err
 }
+
+var errQueueFull = Limit.Errorf("the server's queue is full")
 
 // force adds a command even to a full queue. It is for the dispatcher, which the commit
 // loop calls, and whose commands are bounded by the open runs.
 func (q *queue) force(c *command) {
 	q.mu.Lock()
-	q.addAndUnlock(c, true)
+	q.addAndUnlock(c, !q.closed)
 }
 
-func (q *queue) addAndUnlock(c *command, room bool) bool {
-	accepted := room && !q.closed
+func (q *queue) addAndUnlock(c *command, accepted bool) {
 	if accepted {
 		q.commands, q.bytes = append(q.commands, c), q.bytes+c.size()
 	}
@@ -69,15 +85,41 @@ func (q *queue) addAndUnlock(c *command, room bool) bool {
 	if first {
 		q.notEmpty.Signal()
 	}
-	return accepted
+}
+
+// poke makes the next take return even with no commands.
+func (q *queue) poke() {
+	q.mu.Lock()
+	q.poked = true
+	q.mu.Unlock()
+	q.notEmpty.Signal()
+}
+
+// turnAway takes some commands out, and refuses their like until admitAll. Nothing waits for room meanwhile.
+func (q *queue) turnAway(pick func(*command) bool) (picked []*command) {
+	q.mu.Lock()
+	q.refuses, q.hasRefused = pick, true
+	q.commands, picked = partition(q.commands, pick)
+	for _, c := range picked {
+		q.bytes -= c.size()
+	}
+	q.mu.Unlock()
+	q.notFull.Broadcast()
+	return picked
+}
+
+func (q *queue) admitAll() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.refuses = nil
 }
 
 // take waits for the next batch, and keeps the space of the previous one. It
-// returns an empty batch once the queue is closed and drained.
-func (q *queue) take(previous batch) batch {
+// reports false once the queue is closed and drained.
+func (q *queue) take(previous batch) (next batch, open bool) {
 	clear(previous.commands)
 	q.mu.Lock()
-	for len(q.commands) == 0 && !q.closed {
+	for len(q.commands) == 0 && !q.closed && !q.poked {
 		q.notEmpty.Wait()
 	}
 	// Under load, let the goroutines that are ready to run add theirs first. With none,
@@ -88,11 +130,11 @@ func (q *queue) take(previous batch) batch {
 		runtime.Gosched()
 		q.mu.Lock()
 	}
-	commands := q.commands
-	q.commands, q.bytes = previous.commands[:0], 0
+	commands, open := q.commands, len(q.commands) > 0 || !q.closed
+	q.commands, q.bytes, q.poked = previous.commands[:0], 0, false
 	q.mu.Unlock()
 	q.notFull.Broadcast()
-	return batch{commands: commands, now: q.now(), entropy: rand.Uint32()}
+	return batch{commands: commands, now: q.now(), entropy: rand.Uint32()}, open
 }
 
 func (q *queue) close() {

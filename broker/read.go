@@ -43,13 +43,13 @@ func (b *Broker) span(r Range) (span replay.Span, err error) {
 	case r.After != nil && r.Since != nil:
 		return span, BadRequest.Errorf("give only one of after and since")
 	case r.After != nil:
-		span.From, err = &replay.Place{After: *r.After}, b.reader.Holds(*r.After)
+		span.From, err = &replay.Place{After: *r.After}, b.holds(*r.After)
 	case r.Since != nil:
 		span.From = new(replay.Place)
 		*span.From, err = b.reader.Since(*r.Since)
 	}
 	if r.Before != nil && err == nil {
-		span.Before, err = max(wal.Position(*r.Before), 1), b.reader.Holds(*r.Before)
+		span.Before, err = max(wal.Position(*r.Before), 1), b.holds(*r.Before)
 	}
 	return span, err
 }
@@ -72,7 +72,7 @@ func (r Range) details(action string) details {
 func read[T any](s *Session, channel string, d details, query func(*Principal) (T, error)) (result T, err error) {
 	principal, err := s.admit(1)
 	if err == nil {
-		s.seeOwnWrites()
+		s.seeWrites()
 		result, err = query(principal)
 	}
 	if err != nil {

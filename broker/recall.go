@@ -21,6 +21,9 @@ func (s *Session) Recall(id ulid.ULID) (*Message, error) {
 }
 
 func (b *Broker) recall(principal *Principal, id ulid.ULID) (found *Message, err error) {
+	if err := b.reach(id); err != nil {
+		return nil, err
+	}
 	if held, err := b.log.Holds(id); err != nil || !held || id.IsZero() {
 		return nil, err
 	}

@@ -22,10 +22,12 @@ func (s *Session) PublishReply(ctx context.Context, asked string, request ulid.U
 	if err == nil {
 		c, err = s.messageCommand(&Principal{Publish: []string{p.Channel}, Service: true}, store.KindPublish, &p, store.MessageArgs{TargetID: request})
 	}
+	if err == nil {
+		err = s.broker.readFailed(s.broker.checkCause(c, request))
+	}
 	if err != nil {
 		return Receipt{}, s.Refuse("publish", p.Channel, err)
 	}
-	c.cause = wal.Position(request)
 	return s.submitAndWait(ctx, c)
 }
 
@@ -52,7 +54,7 @@ func (s *Session) StoredUnder(key string) (Receipt, *Message, error) {
 func (b *Broker) ServedAgents() (names []string) {
 	b.calls.mu.Lock()
 	for key, h := range b.calls.handlers {
-		if key.Agent != "" && len(h.workers) > 0 {
+		if key.Agent != "" && len(h.workers)+len(h.peerWorkers) > 0 {
 			names = append(names, key.Agent)
 		}
 	}

@@ -39,6 +39,8 @@ type Restored struct {
 	Erasures int `json:"erasures"`
 	// Head is that of the restored log.
 	Head string `json:"head,omitempty"`
+	// InCluster says that it is an exact copy of a node's, with no such record. See [Detach].
+	InCluster bool `json:"in_cluster,omitempty"`
 }
 
 // Restore makes a data folder from a backup. dir must be new or empty, and gets its
@@ -93,12 +95,12 @@ func checkEmpty(dir string) (exists bool, err error) {
 	return true, err
 }
 
-func restoreInto(ctx context.Context, archive io.Reader, dir string, opts RestoreOptions) (Restored, error) {
+// unpackBackup checks a backup while it writes its segments to a data folder.
+func unpackBackup(ctx context.Context, archive io.Reader, dir string, visit func(*wal.Record)) (Report, error) {
 	if err := wal.Disk.MkdirAll(logDir(dir)); err != nil {
-		return Restored{}, err
+		return Report{}, err
 	}
-	plan := newRewind(opts)
-	backup, err := readBackup(ctx, archive, plan.add, func(name string, check func(io.Writer) error) error {
+	report, err := readBackup(ctx, archive, visit, func(name string, check func(io.Writer) error) error {
 		f, err := os.OpenFile(filepath.Join(logDir(dir), name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
 			return err
@@ -108,11 +110,26 @@ func restoreInto(ctx context.Context, archive io.Reader, dir string, opts Restor
 		}
 		return errors.Join(err, f.Close())
 	})
+	if err != nil {
+		return report, err
+	}
+	return report, wal.Disk.SyncDir(logDir(dir))
+}
+
+func restoreInto(ctx context.Context, archive io.Reader, dir string, opts RestoreOptions) (Restored, error) {
+	plan, ofCluster := newRewind(opts), false
+	backup, err := unpackBackup(ctx, archive, dir, func(r *wal.Record) {
+		plan.add(r)
+		ofCluster = r.Kind == store.KindBatch
+	})
 	if err == nil {
 		err = plan.check(backup.Records)
 	}
 	if err != nil {
 		return Restored{}, err
+	}
+	if ofCluster && opts.UntilID == nil && opts.UntilTime == nil { // a record of its own would keep it from joining
+		return Restored{BackupHead: backup.Head, CutHead: backup.Head, CutID: plan.cut, Head: backup.Head, InCluster: true}, nil
 	}
 	log, err := wal.Cut(wal.Disk, logDir(dir), wal.Position(plan.cut))
 	if err != nil {

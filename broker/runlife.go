@@ -39,7 +39,7 @@ func (m *maintainer) dropOldRuns(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			m.queue.put(m.trimCommand(name, store.TrimArgs{Seq: state.Seq, ID: state.LastID, Drop: true}, state.TrimmedSeq), true)
+			_ = m.queue.put(m.trimCommand(name, store.TrimArgs{Seq: state.Seq, ID: state.LastID, Drop: true}, state.TrimmedSeq), true)
 		}
 		if _, err := m.session.submitAndWait(ctx, m.session.barrier()); err != nil {
 			return err
@@ -111,7 +111,7 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 		if held && run.Chat != "" { // its readers learn of it as a deletion, and are not sent the text first
 			deletion := m.chatCommand(store.KindDelete, run.Handler, run.Chat)
 			deletion.record.Args = store.MessageArgs{TargetID: run.ChatMessage()}.Append(nil)
-			m.queue.put(deletion, true)
+			_ = m.queue.put(deletion, true)
 		}
 		e.runs[store.RunChannel(id)] = true
 		e.first = wal.Position(id)
@@ -123,7 +123,7 @@ func (m *maintainer) findRuns(ctx context.Context, e *erasure) error {
 		return err
 	}
 	for _, id := range open {
-		m.queue.put(m.session.endCommand(id, endCancelled, unlessEnded), true)
+		_ = m.queue.put(m.session.endCommand(id, endCancelled, unlessEnded), true)
 	}
 	if _, err := m.session.submitAndWait(ctx, m.session.barrier()); err != nil {
 		return err

@@ -67,6 +67,8 @@ type Session struct {
 	counted     atomic.Int64 // subscriptions, less those that follow its own tasks
 	pending     pendingCount
 	producer    atomic.Pointer[string] // the last one it published as
+	// interrupted says that a write which later ones must follow may have been lost.
+	interrupted atomic.Bool
 
 	workers map[Handler]*Worker // guarded by dispatcher.mu
 
@@ -156,9 +158,10 @@ func (s *Session) Close(reason string) {
 // Settle waits until nothing that the session has submitted is unanswered.
 func (s *Session) Settle() { s.pending.wait() }
 
-// seeOwnWrites waits until what the session has submitted so far is committed.
-func (s *Session) seeOwnWrites() {
-	if s.pending.count.Load() > 0 {
+// seeWrites waits until what the session has submitted so far is committed, and in a
+// cluster whatever another node has acknowledged.
+func (s *Session) seeWrites() {
+	if s.pending.count.Load() > 0 || s.broker.node != nil {
 		_, _ = s.submitAndWait(context.Background(), s.barrier()) // if writing has failed, reads go on
 	}
 }
@@ -193,9 +196,8 @@ func (s *Session) command(kind wal.Kind, channel string) *command {
 func (s *Session) submit(c *command, done func(Receipt, error)) {
 	c.done = done
 	s.pending.add()
-	if !s.broker.queue.put(c, true) {
-		c.err = errStopping
-		c.finish()
+	if err := s.broker.queue.put(c, true); err != nil {
+		c.fail(err)
 	}
 }
 

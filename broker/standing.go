@@ -154,7 +154,15 @@ func (s *Session) actOn(ctx context.Context, kind wal.Kind, target string) error
 	}
 	c := s.detailed(kind, "", nil)
 	c.record.Args = store.PrincipalArgs{Principal: target}.Append(nil)
-	_, err = s.submitAndWait(ctx, c)
+	receipt, err := s.submitAndWait(ctx, c)
+	if n := s.broker.node; err == nil && n != nil {
+		// It is stored, so a node that does not answer in time still acts on it as soon as it reads it.
+		ctx, cancel := context.WithTimeout(ctx, n.WriteTimeout)
+		defer cancel()
+		_ = n.until(ctx, func() bool {
+			return n.peers.all(func(other *peer) bool { return other.joining || other.position >= wal.Position(receipt.ID) })
+		})
+	}
 	return err
 }
 
@@ -175,5 +183,8 @@ func (b *Broker) enforce(r *wal.Record) {
 	}
 	for _, s := range b.accounts.sessionsOf(store.ParsePrincipalArgs(r.Args).Principal) {
 		s.end(why)
+	}
+	if b.node != nil {
+		b.queue.poke() // the admin's node is waiting to hear of it
 	}
 }

@@ -78,7 +78,10 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	if err = cmp.Or(err, opts.check()); err != nil {
 		return nil, err
 	}
-	s.seeOwnWrites() // so that its own earlier messages are history, not live
+	// Its own earlier messages must be history, not live. But a crowd that resumes need not wait for the stream.
+	if opts.After == nil || s.pending.count.Load() > 0 {
+		s.seeWrites()
+	}
 	sub := &Subscription{session: s, opts: opts}
 	scope, err := sub.check(principal)
 	if err != nil {
@@ -131,7 +134,7 @@ func (sub *Subscription) locate(scope []string, end ulid.ULID) (replay.Place, er
 
 // resumeAt falls back to the start of the log, with a reset, if the cursor is not in it.
 func (sub *Subscription) resumeAt(cursor ulid.ULID) (replay.Place, error) {
-	err := sub.session.broker.reader.Holds(cursor)
+	err := sub.session.broker.holds(cursor)
 	if sub.reset = errors.Is(err, replay.ErrForeignCursor); sub.reset {
 		return replay.Place{}, nil
 	}

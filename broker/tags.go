@@ -62,7 +62,7 @@ func (s *Session) PublishTaggedAsync(p Publish, tag string, done func(Receipt, e
 // with a tag, as they now stand and less the deleted. It takes the right to read the channel.
 func (s *Session) Tagged(channel, tag string, after ulid.ULID) (Page, error) {
 	return read(s, channel, details{"action": "tagged"}, func(principal *Principal) (page Page, err error) {
-		if err := cmp.Or(principal.checkRead(channel), s.broker.reader.Holds(after)); err != nil {
+		if err := cmp.Or(principal.checkRead(channel), s.broker.holds(after)); err != nil {
 			return page, err
 		}
 		bucket, mark := tagPlace(channel, tag)

@@ -104,9 +104,10 @@ func (s *Session) Start(ctx context.Context, t Task) (Receipt, error) {
 
 // StartAsync is to Start as [Session.PublishAsync] is to Publish.
 func (s *Session) StartAsync(t Task, done func(Receipt, error)) {
+	var handoff []byte
 	if isMDP(t.Handler) {
 		var err error
-		if done, err = s.prepareMDP(&t, done); err != nil {
+		if done, handoff, err = s.prepareMDP(&t, done); err != nil {
 			done(Receipt{}, s.Refuse("task", t.Channel, err))
 			return
 		}
@@ -116,6 +117,7 @@ func (s *Session) StartAsync(t Task, done func(Receipt, error)) {
 		done(Receipt{}, s.Refuse("task", cmp.Or(t.Channel, t.Chat), s.broker.readFailed(err)))
 		return
 	}
+	c.handoff = handoff
 	s.submit(c, done)
 }
 
@@ -159,7 +161,11 @@ func (s *Session) taskCommand(t Task) (*command, error) {
 		Size: uint64(len(t.Payload.Data)), Handler: t.Agent + t.Channel, Request: t.Agent == "", Chat: t.Chat, Parent: t.Parent, Cause: t.Cause,
 		Timeout: millis(t.Timeout), Idle: millis(cmp.Or(t.Timeout, limits.Idle)), ToolWait: millis(cmp.Or(t.Timeout, limits.ToolWait)),
 	}.Append(nil)
-	c.members, c.cause = []*command{c}, wal.Position(t.Cause)
+	if c.members = []*command{c}; !t.Cause.IsZero() {
+		if err := s.broker.checkCause(c, t.Cause); err != nil {
+			return nil, err
+		}
+	}
 	if t.Chat != "" {
 		c.members = append(c.members, s.broker.chatCommand(store.KindPublish, t.Agent, t.Chat))
 	}
@@ -207,6 +213,9 @@ func (p *Principal) maySee(run *store.Run) bool {
 
 // visibleRun does not tell a run that is someone else's from one that does not exist.
 func (b *Broker) visibleRun(p *Principal, id ulid.ULID) (*store.Run, error) {
+	if err := b.reach(id); err != nil {
+		return nil, err
+	}
 	run, found, err := b.index.Run(id)
 	if err == nil && (!found || !p.maySee(&run)) {
 		err = noSuchRun(id)

@@ -10,6 +10,7 @@ import (
 	"github.com/oklog/ulid/v2"
 
 	"github.com/annal-project/annal/store"
+	"github.com/annal-project/annal/wal"
 )
 
 const (
@@ -40,6 +41,7 @@ type Worker struct {
 	opts    WorkerOptions
 	owner   string
 	since   time.Time
+	at      uint64 // the log's position then
 	resumed []ulid.ULID
 	alarm   alarm
 	// rest is what the last poll left of an errand.
@@ -60,6 +62,7 @@ func (s *Session) Register(opts WorkerOptions) (*Worker, error) {
 	}
 	right, _ := opts.right() // checked by register
 	s.note(store.KindRegister, right, details{"worker": w.owner, "worker_id": opts.ID, "concurrency": w.opts.Concurrency})
+	_ = s.broker.catchUp() // so that the other nodes know of it; if they cannot yet, they will
 	return w, nil
 }
 
@@ -88,8 +91,11 @@ func (s *Session) register(opts WorkerOptions) (*Worker, error) {
 	if err = cmp.Or(principal.checkServe(opts.Handler), err, s.keep()); err != nil {
 		return nil, err
 	}
+	if err := s.broker.catchUp(); err != nil { // or it might not be given a run that it had on another node
+		return nil, err
+	}
 	opts.Concurrency = cmp.Or(opts.Concurrency, defaultConcurrency)
-	w := &Worker{session: s, opts: opts, owner: randomID(), runs: map[ulid.ULID]*openRun{}}
+	w := &Worker{session: s, opts: opts, at: wal.Position(s.broker.index.Last()), owner: randomID(), runs: map[ulid.ULID]*openRun{}}
 	if opts.Wake != nil {
 		w.alarm.init(func() { opts.Wake(w) })
 	} else {
@@ -122,8 +128,11 @@ func (d *dispatcher) register(w *Worker) error {
 		s.workers = map[Handler]*Worker{}
 	}
 	s.workers[w.opts.Handler], h.workers, w.since = w, append(h.workers, w), time.Now()
-	for _, id := range slices.SortedFunc(maps.Keys(h.orphans), ulid.ULID.Compare) {
-		switch run := h.orphans[id]; {
+	w.share()
+	away := maps.Clone(h.orphans)
+	maps.Copy(away, h.elsewhere)
+	for _, id := range slices.SortedFunc(maps.Keys(away), ulid.ULID.Compare) {
+		switch run := away[id]; {
 		case w.opts.ID != "" && run.workerID == w.opts.ID && run.principal == w.principal():
 			d.assign(run, w, true, false)
 			w.resumed = append(w.resumed, id)
@@ -144,7 +153,7 @@ func (w *Worker) principal() string { return w.session.peer.Principal.ID }
 // couldHaveHad reports whether a run is an orphan of a worker that, like this one, has no ID.
 // One that was here before that worker was given the run is another, perhaps one that it fenced off.
 func (w *Worker) couldHaveHad(run *openRun) bool {
-	return run.worker == nil && run.queued == nil && w.opts.ID == "" && run.workerID == "" && run.principal == w.principal() &&
+	return run.isOrphan() && w.opts.ID == "" && run.workerID == "" && run.principal == w.principal() &&
 		!w.since.Before(run.assignedAt)
 }
 
@@ -174,6 +183,7 @@ func (s *Session) Drain(h Handler) error {
 	w := s.workers[h]
 	if w != nil {
 		w.draining = true
+		w.share()
 		for _, run := range w.newestFirst() {
 			if !run.resumed { // or it would arrive after the worker was told that no more will
 				d.release(run)
@@ -212,6 +222,7 @@ func (d *dispatcher) retire(w *Worker, why error) {
 		d.release(run)
 	}
 	w.err, w.inbox = why, nil
+	w.share()
 	w.alarm.ring()
 }
 

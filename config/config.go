@@ -14,6 +14,7 @@ import (
 // checks and its row in docs/configuration.md all follow from the tags:
 //
 //	key       its name in the file
+//	flag      its flag, if that is not its key
 //	default   its value, as a person would write it
 //	min, max  inclusive bounds of a number, Size or Duration
 //	oneof     the words allowed, separated by spaces
@@ -33,6 +34,7 @@ type Config struct {
 	TLS       TLS       `key:"tls"`
 	Origins   []string  `key:"origins" format:"origin" help:"Other sites whose pages may use the server, each as https://app.example.com, https://*.example.com or *"`
 	Auth      Auth      `key:"auth"`
+	Cluster   Cluster   `key:"cluster"`
 	Channels  []Channel `key:"channels" help:"Retention and member limits by channel pattern"`
 	Agents    []Agent   `key:"agents" help:"Built-in agents; see [Agents](agents.md)"`
 	Runs      Runs      `key:"runs"`

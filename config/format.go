@@ -23,6 +23,8 @@ var formats = map[string]func(string) error{
 	"tool":     checkToolName,
 	"schema":   checkSchema,
 	"peer":     checkPeerURL,
+	"nats":     checkNATSURL,
+	"stream":   checkStreamName,
 }
 
 var (

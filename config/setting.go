@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"encoding"
 	"errors"
 	"fmt"
@@ -47,7 +48,7 @@ func (s setting) envName() string {
 }
 
 func (s setting) flagName() string {
-	return strings.NewReplacer(".", "-", "_", "-").Replace(s.key)
+	return cmp.Or(s.tag.Get("flag"), strings.NewReplacer(".", "-", "_", "-").Replace(s.key))
 }
 
 func (s setting) isSchema() bool { return s.tag.Get("format") == "schema" }

@@ -15,7 +15,11 @@ const (
 	keyWindow         = 24 * time.Hour
 	producerWindow    = 7 * 24 * time.Hour
 	keyedCursorWindow = 30 * 24 * time.Hour
+	lastErasureWindow = time.Hour
 )
+
+// LastErasureKey is the key in [Cursors] whose ID is the latest erasure's order, for an hour. No principal is empty.
+const LastErasureKey = "\x00erasure\x00"
 
 // Apply adds a record's effects to the transaction. They depend on the record's
 // header and on earlier records alone, never on a body, a clock or a setting.
@@ -106,6 +110,7 @@ func entriesOf(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []
 		write(Revocations, Entry{ID: r.ID, deleted: r.Kind == KindReinstate}, ParsePrincipalArgs(r.Args).Principal)
 	case KindErase:
 		write(Erasures, Entry{ID: r.ID}, r.ID.String())
+		write(Cursors, Entry{ID: r.ID, Expires: expiry(r, lastErasureWindow)}, "", "erasure")
 	case KindErased:
 		if args := ParseErasedArgs(r.Args); args.Done {
 			write(Erasures, Entry{deleted: true}, args.Erasure.String())

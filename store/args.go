@@ -201,6 +201,28 @@ func ParseCompactArgs(args []byte) CompactArgs {
 	return CompactArgs{First: f.Uint(), Last: f.Uint(), Reduced: f.Uint(), Expired: f.Uint()}
 }
 
+// BatchArgs say where in a cluster's stream the records before this one came from.
+type BatchArgs struct {
+	// Cluster is the node that began the cluster.
+	Cluster string `json:"cluster"`
+	// Seq is the entry's last message, and Resume the first that later entries may have a part in.
+	Seq    uint64 `json:"stream_seq"`
+	Resume uint64 `json:"-"`
+}
+
+// Append encodes the arguments.
+func (a BatchArgs) Append(dst []byte) []byte {
+	return appendUints(wal.AppendField(dst, a.Cluster), a.Seq, a.Seq-a.Resume)
+}
+
+// ParseBatchArgs decodes the arguments.
+func ParseBatchArgs(args []byte) BatchArgs {
+	f := wal.ReadFields(args)
+	a := BatchArgs{Cluster: f.String(), Seq: f.Uint()}
+	a.Resume = a.Seq - f.Uint()
+	return a
+}
+
 // AppendCarried adds a table entry to the arguments of a carry record, which
 // stands in for older records so that their segment can go.
 func AppendCarried(dst []byte, table Table, key []byte, e Entry) []byte {

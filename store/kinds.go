@@ -46,6 +46,9 @@ const (
 	KindSnapshot   wal.Kind = 44
 
 	KindLedger wal.Kind = 50 // LedgerArgs
+
+	// KindBatch ends what one entry of a cluster's stream led to. Source is the node that sent it.
+	KindBatch wal.Kind = 60 // BatchArgs
 )
 
 // KindNames names every kind that this build understands.
@@ -59,7 +62,7 @@ var KindNames = map[wal.Kind]string{
 	KindTask: "task", KindAssign: "assign", KindChunk: "chunk", KindHeader: "header", KindToolCall: "tool_call",
 	KindToolResult: "tool_result", KindEnd: "end", KindPosted: "posted", KindRegister: "register",
 	KindMachine: "machine", KindCreate: "create", KindTransition: "transition", KindRetire: "retire", KindSnapshot: "snapshot",
-	KindLedger: "ledger",
+	KindLedger: "ledger", KindBatch: "batch",
 }
 
 // DescribeArgs returns a record's arguments for showing as JSON, or nil.
@@ -87,6 +90,8 @@ func DescribeArgs(r *wal.Record) any {
 		return ParseMachineArgs(r.Args)
 	case KindCompact:
 		return ParseCompactArgs(r.Args)
+	case KindBatch:
+		return ParseBatchArgs(r.Args)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/config"
 	"github.com/annal-project/annal/internal/server"
 )
@@ -24,7 +25,7 @@ Flags override ANNAL_* variables, which override the file. With no file named,
 ./annal.yaml is read if it exists.`,
 		Args: arguments(),
 	}
-	source := addConfigSource(cmd, "data", "listen", "insecure", "log.level", "log.format")
+	source := addConfigSource(cmd, "data", "listen", "insecure", "cluster.url", "log.level", "log.format")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		cfg, err := source.load()
 		if err != nil {
@@ -41,7 +42,13 @@ Flags override ANNAL_* variables, which override the file. With no file named,
 			logger.Warn("ignoring an unknown environment variable", "name", name)
 		}
 		server.PaceCollector()
-		return serve(cmd.Context(), cfg, logger)
+		for {
+			// A start copies the log from another node, so a node that was cut off for long still recovers by itself.
+			if again, err := serve(cmd.Context(), cfg, logger); !again {
+				return err
+			}
+			logger.Info("starting again, to catch up from another node")
+		}
 	}
 	return cmd
 }
@@ -58,24 +65,25 @@ func newLogger(w io.Writer, cfg config.Log) (*slog.Logger, error) {
 	return slog.New(slog.NewTextHandler(w, options)), nil
 }
 
-func serve(ctx context.Context, cfg config.Config, logger *slog.Logger) error {
+func serve(ctx context.Context, cfg config.Config, logger *slog.Logger) (again bool, err error) {
 	srv, err := server.Start(ctx, cfg, logger)
 	if err != nil {
 		if ctx.Err() != nil && (errors.Is(err, ctx.Err()) || errors.Is(err, context.Cause(ctx))) {
-			return nil // asked to stop while still recovering
+			return false, nil // asked to stop while still recovering
 		}
-		return err
+		return false, err
 	}
 	var failure error
 	select {
 	case <-ctx.Done():
+	case failure = <-srv.Halted():
 	case <-srv.Done():
 		failure = errors.New("the server stopped serving by itself")
 	}
 	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Duration(cfg.Timeouts.Shutdown))
 	defer cancel()
 	if err := srv.Shutdown(drain); err != nil {
-		return errors.Join(failure, fmt.Errorf("shut down: %w", err))
+		return false, errors.Join(failure, fmt.Errorf("shut down: %w", err))
 	}
-	return failure
+	return errors.Is(failure, broker.ErrBehind), failure
 }

@@ -25,7 +25,7 @@ const maxScrapes = 4 // at once
 // alerting lists the refusals that are exported from the start, so that the first of each shows as an increase.
 var alerting = []broker.Reason{
 	Origin, MaxConnections, broker.Unauthorized, broker.TokenExpired, broker.Revoked, broker.Forbidden,
-	broker.Limit, broker.TooLarge, broker.BadRequest, broker.Internal, broker.Unavailable,
+	broker.Limit, broker.TooLarge, broker.BadRequest, broker.Internal, broker.Unavailable, broker.OutcomeUnknown,
 }
 
 // Metrics has a registry of its own, so that a process may hold several servers.

@@ -106,7 +106,11 @@ func (a *Agent) register() (*broker.Worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	worker, err := session.Register(broker.WorkerOptions{Handler: a.handler(), Concurrency: a.opts.MaxConcurrent, ID: workerID})
+	id := workerID
+	if cluster := a.broker.Cluster(); cluster != nil { // or the nodes' agents would fence each other off
+		id += "@" + cluster.Node
+	}
+	worker, err := session.Register(broker.WorkerOptions{Handler: a.handler(), Concurrency: a.opts.MaxConcurrent, ID: id})
 	if err != nil {
 		session.Close("refused")
 		return nil, err

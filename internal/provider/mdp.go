@@ -158,7 +158,7 @@ func (r *run) serve(ctx context.Context, call *part) error {
 	outcome, err := r.invoke(ctx, call)
 	content := asText(outcome.Data)
 	switch {
-	case ctx.Err() != nil || session.Err() != nil || broker.Unavailable.Is(err):
+	case ctx.Err() != nil || session.Err() != nil || broker.Unavailable.Is(err) || broker.OutcomeUnknown.Is(err):
 		return cmp.Or(ctx.Err(), context.Canceled) // the agent is going away, and takes the run up again
 	case err != nil:
 		content = broker.AsError(err).Message

@@ -17,6 +17,7 @@ import (
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/config"
 	"github.com/annal-project/annal/internal/auth"
+	"github.com/annal-project/annal/internal/cluster"
 	"github.com/annal-project/annal/internal/door/httpapi"
 	"github.com/annal-project/annal/internal/door/mtw"
 	"github.com/annal-project/annal/internal/metrics"
@@ -28,6 +29,8 @@ import (
 type Server struct {
 	logger   *slog.Logger
 	broker   *broker.Broker
+	stream   *cluster.Stream // nil unless it is part of a cluster
+	halted   chan error
 	metrics  *metrics.Metrics
 	listener net.Listener
 	http     *http.Server
@@ -68,18 +71,17 @@ func StartOn(ctx context.Context, fs wal.FS, cfg config.Config, logger *slog.Log
 	measures := metrics.New()
 	options := brokerOptions(cfg)
 	options.Logger, options.FS, options.Observer = logger, fs, measures
-	b, err := broker.Open(ctx, cfg.Data, options)
-	if err != nil {
+	s := &Server{logger: logger, metrics: measures, served: make(chan struct{}), halted: make(chan error, 1), sideAddrs: map[string]string{}}
+	if err := s.openBroker(ctx, cfg, options); err != nil {
 		return nil, err
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%w; choose another address with --listen", err), b.Close())
+		return nil, errors.Join(fmt.Errorf("%w; choose another address with --listen", err), s.closeBroker())
 	}
-	measures.Watch(b)
-	s := &Server{logger: logger, broker: b, metrics: measures, served: make(chan struct{}), sideAddrs: map[string]string{}}
+	measures.Watch(s.broker)
 	if err := s.startAgents(agents); err != nil {
-		return nil, errors.Join(err, listener.Close(), b.Close())
+		return nil, errors.Join(err, listener.Close(), s.closeBroker())
 	}
 	s.stopping, s.beginStopping = context.WithCancel(context.Background())
 	if keyed, ok := gate.(*auth.Gate); ok {
@@ -170,7 +172,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		doors.Wait()
 		<-s.served
 		s.background.Wait()
-		if s.shutdownErr = errors.Join(s.serveErr, s.broker.Close()); s.shutdownErr == nil {
+		if s.shutdownErr = errors.Join(s.serveErr, s.closeBroker()); s.shutdownErr == nil {
 			s.logger.Info("stopped cleanly")
 		}
 	})

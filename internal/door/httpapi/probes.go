@@ -14,7 +14,7 @@ func (a *api) healthy(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (a *api) ready(w http.ResponseWriter, _ *http.Request) {
-	err, stats := a.Broker.Err(), a.Broker.Stats()
+	err, stats := a.Broker.Ready(), a.Broker.Stats()
 	if err == nil && a.Stopping.Err() != nil {
 		err = broker.Unavailable.Errorf("the server is stopping")
 	}

@@ -261,7 +261,7 @@ func (c *conn) apply(m *mdp.Message) error {
 		c.unregister("unregistered")
 	case m.Type == mdp.CallClientResult && client != nil:
 		// A client is not told when its call times out, so a late result is no fault.
-		if err := client.Answer(context.Background(), m.RequestID, mdp.Result{OK: *m.OK, Data: m.Data, Error: m.Error}); broker.Unavailable.Is(err) {
+		if err := client.Answer(context.Background(), m.RequestID, mdp.Result{OK: *m.OK, Data: m.Data, Error: m.Error}); broker.Unavailable.Is(err) || broker.OutcomeUnknown.Is(err) {
 			return err
 		}
 	default:

@@ -40,7 +40,7 @@ func closeRefused(err error) closing {
 		return closing{4003, refusal.Reason}
 	case broker.Limit:
 		return closing{websocket.StatusTryAgainLater, refusal.Reason}
-	case broker.Internal, broker.Unavailable:
+	case broker.Internal, broker.Unavailable, broker.OutcomeUnknown:
 		return closeError
 	}
 	reason := "refused: " + broker.AsError(err).Message

@@ -93,7 +93,7 @@ var codes = map[broker.Reason]rcp.Code{
 	broker.MachineNotFound: rcp.MachineNotFound, broker.VersionExists: rcp.VersionExists, broker.VersionLimit: rcp.VersionLimit,
 	broker.InstanceNotFound: rcp.InstanceNotFound, broker.InstanceExists: rcp.InstanceExists,
 	broker.InvalidTransition: rcp.InvalidTransition, broker.GuardFailed: rcp.GuardFailed, broker.StateConflict: rcp.Conflict,
-	broker.Unavailable: rcp.WALIOError, broker.Internal: rcp.InternalError, broker.Limit: rcp.RateLimited,
+	broker.Unavailable: rcp.WALIOError, broker.OutcomeUnknown: rcp.WALIOError, broker.Internal: rcp.InternalError, broker.Limit: rcp.RateLimited,
 }
 
 func failureOf(err error) *rcp.Error {
