@@ -60,6 +60,9 @@ func Load(file string, flags *pflag.FlagSet) (Config, error) {
 	if err := load(&cfg, cmp.Or(file, os.Getenv(envConfig)), flags); err != nil {
 		return Config{}, err
 	}
+	if err := cfg.Cluster.check(); err != nil {
+		return Config{}, err
+	}
 	return cfg, nil
 }
 

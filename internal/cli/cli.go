@@ -56,7 +56,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	root.AddCommand(serveCommand(), pubCommand(), subCommand(), historyCommand(), channelsCommand(),
-		logCommand(), verifyCommand(), benchCommand(), mistCommand(), versionCommand(), mcpCommand())
+		logCommand(), verifyCommand(), benchCommand(), mistCommand(), versionCommand(), mcpCommand(), clusterCommand())
 	root.AddCommand(slices.Concat(accessCommands(), chatCommands(), dataCommands(), runCommands())...)
 
 	groupCommands(root)

@@ -10,7 +10,7 @@ import (
 // groupCommands arranges the help by topic. A command that is not named here is listed last.
 func groupCommands(root *cobra.Command) {
 	for _, group := range []struct{ title, commands string }{
-		{"Server", "serve init token key bench"},
+		{"Server", "serve cluster init token key bench"},
 		{"Messages", "pub sub history channels edit delete read inbox members"},
 		{"Agents", "ask runs mcp"},
 		{"Administration", "log kick revoke reinstate erase sweep"},

@@ -27,4 +27,12 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 	gauge("annal_reader_lag_messages", "Messages by which the slowest subscriber of any channel is behind.", float64(usage.ReaderLag))
 	gauge("annal_connections", "Admitted connections and event streams.", float64(usage.Connections))
 	gauge("annal_subscriptions", "Open subscriptions.", float64(usage.Subscriptions))
+	if cluster, ready := s.broker.Cluster(), 0.0; cluster != nil {
+		if cluster.Ready {
+			ready = 1
+		}
+		gauge("annal_cluster_ready", "1 while this node is in touch with its cluster's quorum.", ready)
+		gauge("annal_cluster_nodes", "Nodes that this one hears from, itself included.", float64(len(cluster.Peers)+1))
+		gauge("annal_cluster_applied", "Last message of the stream that this node has applied.", float64(cluster.Applied))
+	}
 }
