@@ -109,7 +109,7 @@ func TestLogFiltersAndPagesBothWays(t *testing.T) {
 	noise := ann.fill("noise", 700)
 	r.clock.advance(time.Minute)
 	bobChat, bobNoise := bob.fill("chat.b", 7), bob.fill("noise", 2)
-	for filter, want := range map[broker.LogFilter][]broker.Receipt{
+	for filter, want := range map[*broker.LogFilter][]broker.Receipt{
 		{Kind: "publish"}:                                   slices.Concat(annChat, noise, bobChat, bobNoise),
 		{Kind: "publish", Channel: "chat.*"}:                slices.Concat(annChat, bobChat),
 		{Kind: "publish", Door: "http"}:                     slices.Concat(bobChat, bobNoise),
@@ -120,8 +120,8 @@ func TestLogFiltersAndPagesBothWays(t *testing.T) {
 		{Principal: "nobody", Channel: "", Kind: "publish"}: nil,
 	} {
 		for _, limit := range []int{7, 300} {
-			wantSame(t, fmt.Sprintf("%+v forward", filter), auditor.logIDs(filter, limit, false), receiptIDs(want))
-			wantSame(t, fmt.Sprintf("%+v backward", filter), auditor.logIDs(filter, limit, true), receiptIDs(want))
+			wantSame(t, fmt.Sprintf("%+v forward", filter), auditor.logIDs(*filter, limit, false), receiptIDs(want))
+			wantSame(t, fmt.Sprintf("%+v backward", filter), auditor.logIDs(*filter, limit, true), receiptIDs(want))
 		}
 	}
 

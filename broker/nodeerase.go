@@ -3,6 +3,7 @@ package broker
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"io/fs"
 	"os"
@@ -213,6 +214,7 @@ func (e *eraser) conclude(ctx context.Context) error {
 
 func (n *node) pad(ctx context.Context) (err error) {
 	message := make([]byte, n.Stream.MaxMessage())
+	_, _ = rand.Read(message) // never fails; NATS would compress anything else
 	copy(message, (&part{kind: messagePadding, node: n.id, count: 1}).append(nil))
 	for sent := 0; sent < paddingBytes && err == nil; sent += len(message) {
 		attempt, cancel := context.WithTimeout(ctx, n.WriteTimeout)
