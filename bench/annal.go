@@ -32,7 +32,7 @@ type annalServer struct {
 func annalData(dir string) string { return filepath.Join(dir, "data") }
 
 // startAnnal returns as soon as /readyz answers 200.
-func startAnnal(ctx context.Context, binary, dir string) (*annalServer, error) {
+func startAnnal(ctx context.Context, binary, dir string, flags ...string) (*annalServer, error) {
 	addrs, err := freeAddrs(1)
 	if err != nil {
 		return nil, err
@@ -44,7 +44,8 @@ func startAnnal(ctx context.Context, binary, dir string) (*annalServer, error) {
 	}
 	// These doors carry none of the load, and their fixed ports may be taken.
 	env := []string{"ANNAL_RCP_LISTEN=off", "ANNAL_MDP_LISTEN=off"}
-	if s.process, err = startProcess(ctx, dir, env, ready, binary, "serve", "--data", annalData(dir), "--listen", s.addr); err != nil {
+	args := append([]string{"serve", "--data", annalData(dir), "--listen", s.addr}, flags...)
+	if s.process, err = startProcess(ctx, dir, env, ready, binary, args...); err != nil {
 		return nil, err
 	}
 	return s, nil

@@ -5,6 +5,7 @@
 //	go run . growth [flags]
 //	go run . runs [flags]
 //	go run . rcp [flags]
+//	go run . cluster [flags]
 package main
 
 import (
@@ -61,8 +62,8 @@ func main() {
 
 func run(ctx context.Context, args []string) (err error) {
 	var cmd command = new(comparison)
-	name := "go run . [growth | runs | rcp]"
-	named := map[string]command{"growth": new(growth), "runs": new(agentRuns), "rcp": new(transitions)}
+	name := "go run . [growth | runs | rcp | cluster]"
+	named := map[string]command{"growth": new(growth), "runs": new(agentRuns), "rcp": new(transitions), "cluster": new(clustered)}
 	if len(args) > 0 && named[args[0]] != nil {
 		cmd, name, args = named[args[0]], "go run . "+args[0], args[1:]
 	}
@@ -76,7 +77,7 @@ func run(ctx context.Context, args []string) (err error) {
 	cmd.define(flags)
 	_ = flags.Parse(args) // exits on an error
 	if flags.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q: the commands are growth, runs and rcp, and they come before the flags", flags.Arg(0))
+		return fmt.Errorf("unexpected argument %q: the commands are growth, runs, rcp and cluster, and they come before the flags", flags.Arg(0))
 	}
 	if err := errors.Join(cmd.check(), checkOutputs(*jsonFile, *markdownFile)); err != nil {
 		return err

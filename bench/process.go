@@ -29,6 +29,8 @@ type process struct {
 	logFile string
 	started time.Time
 	exited  chan struct{}
+	// companions are the rest of its cluster. They are killed with it, and their usage counts as its own.
+	companions []*process
 }
 
 // startProcess runs binary in dir and returns once ready succeeds.
@@ -87,6 +89,7 @@ func (p *process) endedError() error { return fmt.Errorf("the server ended: %v",
 func (p *process) kill() {
 	_ = p.cmd.Process.Kill() // fails only if it has ended already
 	<-p.exited
+	killAll(p.companions)
 }
 
 // stop asks for a clean shutdown and fails if there is none.
@@ -125,7 +128,14 @@ type usage struct {
 	rss, peakRSS float64 // bytes
 }
 
-func (p *process) usage() (usage, error) { return usageOf(p.cmd.Process.Pid) }
+func (p *process) usage() (usage, error) {
+	total, err := usageOf(p.cmd.Process.Pid)
+	for _, companion := range p.companions {
+		u, failure := companion.usage()
+		total, err = usage{total.cpuSeconds + u.cpuSeconds, total.rss + u.rss, total.peakRSS + u.peakRSS}, errors.Join(err, failure)
+	}
+	return total, err
+}
 
 func usageOf(pid int) (usage, error) {
 	proc, err := procfs.NewProc(pid)
