@@ -3,6 +3,7 @@ import { channelView, inboxView, runView } from "@annal-project/client";
 import { eventually, numbers, open, serve, test, texts } from "./helpers.mjs";
 
 function follow(t, view) {
+  view.subscribe(() => {})(); // as React does in strict mode
   t.after(view.subscribe(() => {}));
   return (what, condition) => eventually(what, () => condition(view.getSnapshot()) && view.getSnapshot());
 }
