@@ -78,7 +78,7 @@ func (s *Session) describe() ConnectionInfo {
 		UserAgent: strings.ToValidUTF8(agent[:min(len(agent), maxUserAgentLen)], ""), Channels: []string{}, Serves: []string{},
 	}
 	for _, w := range s.allWorkers() {
-		name, _ := w.opts.Handler.right() // checked when it registered
+		name, _ := w.opts.right() // checked when it registered
 		info.Serves = append(info.Serves, name)
 	}
 	slices.Sort(info.Serves)

@@ -79,6 +79,13 @@ export class Feed extends Observable {
     const { signal } = (this.#life = new AbortController());
     this.#paging = true;
     while (!(await this.#attempt(signal, () => (at ? this.#loadAround(at, signal) : this.#loadNewest(signal))))) {
+      if (signal.aborted) return;
+      if (at && this.error?.reason === "bad_cursor") {
+        this.notice = `${this.error.message.replace(/^since: /, "")}. These are the newest messages.`;
+        return this.open();
+      }
+      this.status = this.error?.temporary ? "reconnecting" : "paused";
+      this.changed();
       if (!this.error?.temporary) return;
       await sleep(2000);
       if (signal.aborted) return;

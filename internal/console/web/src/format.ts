@@ -8,7 +8,8 @@ export const plural = (value: number, noun: string) => `${count(value)} ${noun}$
 
 export function bytes(size: number): string {
   const power = Math.min(Math.floor(Math.log2(Math.max(size, 1)) / 10), 4);
-  return `${roughly(size / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+  const scaled = size / 1024 ** power;
+  return `${scaled >= 100 ? count(Math.round(scaled)) : roughly(scaled)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
 export function duration(ms: number): string {

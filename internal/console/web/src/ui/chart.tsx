@@ -45,12 +45,12 @@ export function Chart({ title, samples, series, format, base = 10, floor = 4 }: 
   const y = (value: number) => height - bottom - (value / (step * 4)) * (height - top - bottom);
   const pointed = pointer === undefined ? undefined : samples.find((sample) => x(sample) >= pointer);
 
-  /** Each unbroken stretch of a series, as points. */
+  /** A series as points, broken where sampling was. */
   function stretches({ of }: Series): [number, number][][] {
     const all: [number, number][][] = [[]];
     for (const sample of samples) {
       const value = of(sample);
-      if (value === undefined || sample.records === undefined) all.push([]);
+      if (sample.records === undefined) all.push([]);
       if (value !== undefined) all.at(-1)?.push([x(sample), y(value)]);
     }
     return all.filter((points) => points.length > 0);

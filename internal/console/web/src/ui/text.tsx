@@ -7,7 +7,7 @@ import type { Payload } from "../types";
 import { Icon } from "./icon";
 
 /** Beyond this many pieces, text is not marked up, which bounds its elements. */
-const maxPieces = 1000;
+const maxPieces = 400;
 const jsonToken = /("(?:[^"\\]|\\.)*":?|-?\d[\d.eE+-]*|true|false|null)/;
 
 export function Text({ value }: { value: string }) {

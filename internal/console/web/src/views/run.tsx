@@ -1,7 +1,7 @@
 import { useEffect, useMemo, useRef } from "preact/hooks";
 import { download, get, post, request, session } from "../api";
 import { count, duration } from "../format";
-import { useAction, useLoad, useNow } from "../hooks";
+import { listRefresh, useAction, useLoad, useNow } from "../hooks";
 import { link } from "../router";
 import { useObserved } from "../store";
 import { Timeline } from "../timeline";
@@ -25,6 +25,10 @@ export function RunView({ id }: { id: string }) {
   useEffect(() => {
     if (isOpen && timeline.steps.length > 1) loaded.reload();
   }, [timeline.steps.length]);
+  useEffect(() => {
+    const timer = isOpen && timeline.status === "cut" ? setInterval(loaded.reload, listRefresh) : undefined; // its end will not be heard
+    return () => clearInterval(timer);
+  }, [isOpen, timeline.status]);
 
   const action = useAction();
   const confirmation = useRef<HTMLDialogElement>(null);
@@ -70,7 +74,7 @@ function Account({ run, timeline }: { run: Run; timeline: Timeline }) {
           Requester: <a href={link(["runs"], { principal: run.requester })}><Text value={run.requester} /></a>,
           Worker: run.worker && <Text value={run.worker} />,
           Chat: run.chat && <a href={link(["channels", run.chat], { open: run.message_id })}><Text value={run.chat} /></a>,
-          Reason: run.reason,
+          Reason: run.reason !== run.state && run.reason,
           Related: (
             <span class="links">
               {run.parent && <a href={link(["runs", run.parent])}>Parent</a>}

@@ -41,7 +41,7 @@ function RunList({ query }: Pick<Route, "query">) {
                     <tr key={run.id}>
                       <td class="muted"><Time value={run.created_at} /></td>
                       <td class="name"><a href={link(["runs", run.id])} data-row><Text value={run.agent ?? run.channel ?? ""} /></a></td>
-                      <td><Badge value={run.state} dot /> <span class="muted">{run.reason}</span></td>
+                      <td><Badge value={run.state} dot /> <span class="muted">{run.reason !== run.state && run.reason}</span></td>
                       <td class="name"><Text value={run.requester} /></td>
                       <td class="wide">{run.tools?.slice(0, 8).map((tool) => <span key={tool} class="tag"><Text value={tool} /></span>)}</td>
                       <td class="number">{run.first_chunk_ms !== undefined && duration(run.first_chunk_ms)}</td>

@@ -20,7 +20,7 @@ export function SignIn({ notice }: { notice?: string }) {
         <h1>Sign in to Annal</h1>
         {/* The field has no name, so that no submission could put it in a URL. */}
         <label>Token or API key<input ref={input} type="password" autocomplete="off" required /></label>
-        {action.error?.temporary ? <Problem error={action.error} /> : notice && <div class="note bad" role="alert"><Icon name="lock" /><Text value={notice} /></div>}
+        {action.error && action.error.status !== 401 ? <Problem error={action.error} /> : notice && <div class="note bad" role="alert"><Icon name="lock" /><Text value={notice} /></div>}
         <button class="primary" disabled={action.busy}>Sign in</button>
         <p>It is kept in this tab until you sign out or close it. Use the key that <code>annal init</code> printed, or make a token beside the server's configuration:</p>
         <Command value="annal token NAME --admin" />
