@@ -67,7 +67,7 @@ func TestASessionIsLoggedInOrder(t *testing.T) {
 	ann.Close("normal")
 	ann.Close("twice")
 
-	got := pluck(r.as("auditor").audit(broker.LogFilter{}), func(record broker.LogRecord) string {
+	got := pluck(r.as("auditor").audit(broker.LogFilter{Except: []string{"batch"}}), func(record broker.LogRecord) string {
 		if record.Principal != "ann" || record.Door != "mtw" || record.Source != ann.ID() {
 			t.Errorf("%+v does not say who sent it", record)
 		}
@@ -136,10 +136,10 @@ func TestLogFiltersAndPagesBothWays(t *testing.T) {
 
 func TestLogRefusesBadFiltersAndAllButAdmins(t *testing.T) {
 	r := newRig(t, broker.Options{})
-	for filter, reason := range map[broker.LogFilter]broker.Reason{
+	for filter, reason := range map[*broker.LogFilter]broker.Reason{
 		{Kind: "nope"}: broker.BadRequest, {Door: "nope"}: broker.BadRequest, {Channel: "a.*.b"}: broker.BadChannel,
 	} {
-		_, err := r.as("ann").Log(filter, broker.Range{})
+		_, err := r.as("ann").Log(*filter, broker.Range{})
 		wantRefusal(t, err, reason)
 	}
 	_, err := r.connect(broker.Peer{Principal: broker.Principal{ID: "bob", Subscribe: []string{"*"}}}).Log(broker.LogFilter{}, broker.Range{})
@@ -147,6 +147,7 @@ func TestLogRefusesBadFiltersAndAllButAdmins(t *testing.T) {
 }
 
 func TestVerifyChecksANotedHead(t *testing.T) {
+	oneNodeOnly(t, "it names exact positions")
 	r := newRig(t, broker.Options{SegmentSize: 4 << 10})
 	verify := func(head string) (broker.Report, error) {
 		return broker.Verify(r.ctx, r.dir, broker.VerifyOptions{FS: r.opts.FS, Head: head})

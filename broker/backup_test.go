@@ -39,8 +39,7 @@ var realFiles wal.FS = unsyncedDisk{wal.Disk}
 func folderRig(t tester, opts broker.Options) *rig {
 	t.Helper()
 	opts.FS, opts.SegmentSize = realFiles, 2<<10
-	r := newRig(t, opts)
-	r.must(r.Close())
+	r := unopenedRig(t, opts)
 	r.dir = filepath.Join(r.dir, "data")
 	r.start()
 	return r
@@ -56,11 +55,13 @@ func (r *rig) backUp() []byte {
 // restored opens a broker, with no retention, on a restored backup.
 func (r *rig) restored(archive []byte, opts broker.RestoreOptions) (*rig, broker.Restored) {
 	r.t.Helper()
-	other := newRig(r.t, broker.Options{FS: realFiles, SegmentSize: 2 << 10})
-	r.must(other.Close())
+	other := unopenedRig(r.t, broker.Options{FS: realFiles, SegmentSize: 2 << 10})
 	other.dir = filepath.Join(other.dir, "restored")
 	report, err := broker.Restore(r.ctx, bytes.NewReader(archive), other.dir, opts)
 	r.must(err)
+	if onStream { // it begins a cluster of its own
+		_, _ = broker.Detach(other.dir) // one that was cut short belongs to none
+	}
 	other.start()
 	other.verifiedAt(report.Head)
 	return other, report

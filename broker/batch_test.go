@@ -158,6 +158,7 @@ func TestReadersNeverSeePartOfABatch(t *testing.T) {
 }
 
 func TestBatchIsWholeOrAbsentAfterPowerLoss(t *testing.T) {
+	oneNodeOnly(t, "the stream gives back what a power cut takes")
 	t.Parallel()
 	r := newRig(t, broker.Options{SegmentSize: 4096})
 	type cut struct {

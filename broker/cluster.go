@@ -51,6 +51,8 @@ type ClusterOptions struct {
 	KeepBytes uint64
 	// OnHalt is called, and must not block, if the node stops following the stream for good.
 	OnHalt func(why error)
+
+	beat time.Duration // set only by tests
 }
 
 func (o ClusterOptions) withDefaults() ClusterOptions {
@@ -59,7 +61,9 @@ func (o ClusterOptions) withDefaults() ClusterOptions {
 	return o
 }
 
-func (o ClusterOptions) heartbeat() time.Duration { return min(o.NodeTimeout/10, time.Second) }
+func (o ClusterOptions) heartbeat() time.Duration {
+	return cmp.Or(o.beat, min(o.NodeTimeout/10, time.Second))
+}
 
 // ClusterStatus is the cluster as one node sees it.
 type ClusterStatus struct {

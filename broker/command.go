@@ -49,6 +49,9 @@ type command struct {
 	// producer's last record. The receipt is then looked up off the commit loop.
 	resentAfter uint64
 
+	// inSequence says that its sender is a producer, whose writes keep their order even without numbers.
+	inSequence bool
+
 	session *Session
 	done    func(Receipt, error)
 	// settled, unlike done, is for the server's own commands, which wait out any outage.
@@ -57,7 +60,7 @@ type command struct {
 
 // size is about the memory that the command holds.
 func (c *command) size() int {
-	size := c.record.Size()
+	size := c.record.Size() + len(c.handoff)
 	if c.machine != nil {
 		size += c.machine.size
 	}

@@ -220,6 +220,23 @@ func appendMachineWork(dst []byte, w *machineWork) []byte {
 	return dst
 }
 
+// encodedOverhead is about what appendMachineWork adds to the operations' data.
+func (w *machineWork) encodedOverhead() (size int) {
+	for _, rights := range [...][]string{w.principal.Publish, w.principal.Subscribe, w.principal.Serve} {
+		for _, right := range rights {
+			size += len(right) + 2
+		}
+	}
+	for i := range w.ops {
+		op := &w.ops[i]
+		size += 128 + len(op.Machine) + len(op.Instance) + len(op.Event) + len(op.IdempotencyKey) + len(op.EventID) + len(op.channel)
+		if op.ExpectedState != nil {
+			size += len(*op.ExpectedState)
+		}
+	}
+	return size
+}
+
 func (r *commandReader) readMachineWork() (w *machineWork, err error) {
 	text := func() string { return strings.Clone(r.String()) }
 	p := &Principal{Admin: r.Byte()&1 != 0}

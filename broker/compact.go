@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"sort"
+	"sync/atomic"
 	"time"
 
 	"github.com/annal-project/annal/store"
@@ -45,20 +46,29 @@ func (d *debt) due(s wal.SegmentInfo, now time.Time) bool {
 
 func (m *maintainer) noteDead(segments []wal.SegmentInfo, r *wal.Record) {
 	i := sort.Search(len(segments), func(i int) bool { return segments[i].Last >= r.Position })
-	if i == len(segments) || m.debts[segments[i].First] == nil {
+	if i < len(segments) {
+		m.debts[segments[i].First].add(int64(r.Size())+recordOverhead, m.opts.Now)
+	}
+}
+
+// add does nothing for a segment that has yet to be examined.
+func (d *debt) add(bytes int64, now func() time.Time) {
+	if d == nil {
 		return
 	}
-	d := m.debts[segments[i].First]
 	if d.bytes == 0 {
-		d.since = m.opts.Now()
+		d.since = now()
 	}
-	d.bytes, d.needed = d.bytes+int64(r.Size())+recordOverhead, false
+	d.bytes, d.needed = d.bytes+bytes, false
 }
 
 // compact frees the disk that expired records take: whole segments from the start of
 // the log, and elsewhere all of a record but its hash.
 func (m *maintainer) compact(ctx context.Context, thorough bool) error {
 	now, horizon := m.opts.Now(), m.index.Trims().Horizon
+	for first, bytes := range m.othersTrims.take() {
+		m.debts[first].add(bytes, m.opts.Now)
+	}
 	oldest := true
 	for _, s := range m.log.Segments() {
 		if s.First > horizon && !m.pastActivityAge(s.ID.Time(), now) {
@@ -150,14 +160,22 @@ func (m *maintainer) rewrite(ctx context.Context, s wal.SegmentInfo, forms []wal
 
 // remove deletes the oldest segment, once what rests on it is recorded again.
 func (m *maintainer) remove(ctx context.Context, s wal.SegmentInfo, e *examination) error {
+	var failure atomic.Pointer[error]
 	for _, channel := range e.trims {
 		state, err := m.index.Channel(channel)
 		if err != nil {
 			return err
 		}
-		// If this fails, so does the record below, which follows it in the queue.
 		again := store.TrimArgs{Seq: state.TrimmedSeq, ID: state.TrimmedID}
-		m.session.submit(m.trimCommand(channel, again, state.TrimmedSeq), func(Receipt, error) {})
+		m.session.submit(m.trimCommand(channel, again, state.TrimmedSeq), func(_ Receipt, err error) {
+			if err != nil {
+				failure.Store(&err)
+			}
+		})
+	}
+	// A cluster's node may fail these and then recover, so a later success says nothing of them.
+	if m.session.Settle(); failure.Load() != nil {
+		return *failure.Load()
 	}
 	for pins := range slices.Chunk(e.pins, pinsPerCarry) {
 		c := m.session.detailed(store.KindCarry, "", nil)

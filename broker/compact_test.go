@@ -234,6 +234,7 @@ func TestBackgroundSweepRemovesSegmentsOnceTheirActivityHasAged(t *testing.T) {
 }
 
 func TestInterruptedSweepLosesNothing(t *testing.T) {
+	oneNodeOnly(t, "it replays the same work on old disks, and a stream cannot be wound back")
 	eachLayout(t, func(t *testing.T, s *lastingState) {
 		head := s.verified("").Head
 		s.interruptEverywhere(t, func() error { return s.Sweep(s.ctx) }, func(finished bool) {

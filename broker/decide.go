@@ -22,10 +22,12 @@ type decider struct {
 	err     error
 
 	machines machineCache
+	// othersTrims are those in records that this node's maintainer did not ask for.
+	othersTrims []trimmed
 }
 
 func (d *decider) begin(tx *store.Tx) {
-	d.tx, d.records, d.err = tx, d.records[:0], nil
+	d.tx, d.records, d.othersTrims, d.err = tx, d.records[:0], d.othersTrims[:0], nil
 	d.frame.Reset(d.log.Head())
 }
 

@@ -58,6 +58,8 @@ type openRun struct {
 	queued                      *list.Element
 	timer                       *time.Timer
 	mdp                         *mdpCall
+	// mdpNode is the other node that an MDP call was handed to.
+	mdpNode string
 
 	// holder is as the log has it, or is about to. In a cluster, logged is as the log has
 	// it now, and claims counts this node's assignments that are under way.

@@ -83,7 +83,8 @@ func (d *dispatcher) expectAssignment(run *openRun, c *command) {
 	c.settled = func() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		if run.claims--; d.open[run.id] == run {
+		// On a node that has stopped, another try would fail at once, for ever.
+		if run.claims--; d.open[run.id] == run && d.broker.Err() == nil {
 			d.reconcile(run)
 		}
 	}
@@ -122,6 +123,7 @@ func (d *dispatcher) leaveElsewhere(run *openRun) {
 // strand takes a run whose worker has left another node. It may be back here already.
 func (d *dispatcher) strand(run *openRun) {
 	d.orphan(run)
+	run.orphanedAt = run.assignedAt // this node hears of a departure late, perhaps after the return
 	run.timer.Reset(0)
 	for _, w := range d.handler(run.handler).workers {
 		if w.opts.ID != "" && w.opts.ID == run.workerID && w.principal() == run.principal {

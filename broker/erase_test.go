@@ -273,6 +273,7 @@ func TestLaggingReaderGetsNoErasedTextFromMemory(t *testing.T) {
 }
 
 func TestInterruptedErasureIsFinishedOrWasNeverOrdered(t *testing.T) {
+	oneNodeOnly(t, "it replays the same work on old disks, and a stream cannot be wound back")
 	eachErasure(t, func(t *testing.T, c erasureCase) {
 		r := newRig(t, broker.Options{SegmentSize: 4096})
 		what := c.what(fillForErasure(r))

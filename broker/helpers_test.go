@@ -52,10 +52,19 @@ type rig struct {
 	opts  broker.Options // read again at each start
 	clock *manualClock
 	disk  *simfs.FS // nil if the options came with their own
+	// witness is set on the stream.
+	witness *witness
 }
 
 // newRig opens a broker, by default on a simulated disk and a manual clock.
 func newRig(t tester, opts broker.Options) *rig {
+	t.Helper()
+	r := unopenedRig(t, opts)
+	r.start()
+	return r
+}
+
+func unopenedRig(t tester, opts broker.Options) *rig {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "annal-broker-test")
 	if err != nil {
@@ -75,9 +84,9 @@ func newRig(t tester, opts broker.Options) *rig {
 		if cancel(); r.Broker != nil {
 			_ = r.Close() // a test may have broken the disk on purpose
 		}
+		r.dismissWitness()
 		_ = os.RemoveAll(dir)
 	})
-	r.start()
 	return r
 }
 
@@ -89,6 +98,15 @@ func (r *rig) must(err error) {
 }
 
 func (r *rig) start() {
+	r.t.Helper()
+	if onStream {
+		r.startWitnessed()
+	} else {
+		r.open()
+	}
+}
+
+func (r *rig) open() {
 	r.t.Helper()
 	var err error
 	r.Broker, err = broker.Open(r.ctx, r.dir, r.opts)

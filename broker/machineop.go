@@ -137,6 +137,9 @@ func (s *Session) prepareOps(ops []MachineOp) (*machineWork, error) {
 			return nil, work.inOp(i, err)
 		}
 	}
+	if s.broker.node != nil {
+		work.size += work.encodedOverhead()
+	}
 	return work, nil
 }
 

@@ -14,7 +14,8 @@ type maintainer struct {
 	// turn is held by whoever uses the maintainer or needs the segments to stay as they are.
 	turn chan struct{}
 	// debts is what is known of each segment, by its first position.
-	debts map[uint64]*debt
+	debts       map[uint64]*debt
+	othersTrims othersTrims
 }
 
 func newMaintainer(b *Broker) *maintainer {

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/oklog/ulid/v2"
+
 	"github.com/annal-project/annal/protocol/mdp"
 	"github.com/annal-project/annal/wal"
 )
@@ -129,7 +131,11 @@ func sealHandoff(node string, to *mdpListing, call *mdpCall) ([]byte, error) {
 // takeHandoff attaches a committed call from another node to its client here.
 func (n *node) takeHandoff(c *command) {
 	f := wal.ReadFields(c.handoff)
-	if f.String() != n.id || c.err != nil || c.receipt.Duplicate {
+	if c.err != nil || c.receipt.Duplicate {
+		return
+	}
+	if to := f.String(); to != n.id {
+		n.calls.handOff(c.receipt.ID, strings.Clone(to), n.peers.caughtUp && n.peers.hasDropped(to))
 		return
 	}
 	var call *mdpCall
@@ -143,4 +149,25 @@ func (n *node) takeHandoff(c *command) {
 		n.mdp.mu.Unlock()
 	}
 	n.calls.attach(c.receipt.ID, call)
+}
+
+// handOff notes that only another node can deliver a call, and ends it if that one has gone.
+func (d *dispatcher) handOff(id ulid.ULID, node string, gone bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if run := d.open[id]; run != nil {
+		if run.mdpNode = node; gone {
+			d.disconnect(run)
+		}
+	}
+}
+
+func (d *dispatcher) endCallsHandedTo(node string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, run := range d.open {
+		if run.mdpNode == node {
+			d.disconnect(run)
+		}
+	}
 }

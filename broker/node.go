@@ -37,7 +37,9 @@ type node struct {
 	// followed is the last message read, and applied the last entry committed.
 	followed, applied atomic.Uint64
 	// mark describes the log's last batch record.
-	mark    atomic.Pointer[batchMark]
+	mark atomic.Pointer[batchMark]
+	// actedOn is the head that the node reports. The log's own may be ahead of a revocation's effect.
+	actedOn atomic.Pointer[wal.Head]
 	cutOff  atomic.Bool
 	steady  atomic.Pointer[time.Time] // since when it has been in touch with the stream
 	sending sender
@@ -83,6 +85,7 @@ func newNode(b *Broker, mark batchMark) *node {
 	}
 	n.following, n.unfollow = context.WithCancelCause(context.Background())
 	n.mark.Store(&mark)
+	n.actedOn.Store(new(b.log.Head()))
 	n.applied.Store(mark.Seq)
 	n.followed.Store(mark.Seq)
 	n.peers.init(n)
@@ -103,6 +106,9 @@ func (n *node) join(ctx context.Context) error {
 	if from < first {
 		return n.notInStream(mark, fmt.Sprintf("it needs message %d, and the stream begins at %d", from, first))
 	}
+	if err := n.eraser.noteUnfinished(); err != nil {
+		return fmt.Errorf("note the unfinished erasures: %w", err)
+	}
 	n.workers.Go(func() { n.halt(n.follow(from, mark)) })
 	n.workers.Go(n.applyLoop)
 	n.workers.Go(n.sendLoop)
@@ -111,7 +117,10 @@ func (n *node) join(ctx context.Context) error {
 	for {
 		select {
 		case <-n.joined:
-			n.workers.Go(n.beat)
+			if n.following.Err() != nil { // it halted just too early to say so itself
+				return context.Cause(n.following)
+			}
+			n.workers.Go(n.beatLoop)
 			n.logger.Info("joined the cluster", "node", n.id, "applied", n.applied.Load())
 			return nil
 		case <-n.following.Done():
@@ -191,7 +200,7 @@ func (n *node) steadyFor() time.Duration {
 // knowsPeers reports whether every running node has had time to be heard.
 func (n *node) knowsPeers() bool { return n.steadyFor() > 3*n.heartbeat() }
 
-func (n *node) beat() {
+func (n *node) beatLoop() {
 	for pause(n.running, n.heartbeat()) {
 		n.queue.poke()
 	}

@@ -149,7 +149,12 @@ func (n *node) commitGroup(d *decider, group *[]arrival) error {
 		}
 	}
 	n.applied.Store((*group)[len(*group)-1].seq)
+	awaited := slices.ContainsFunc(d.records, func(r *wal.Record) bool { return r.Kind == store.KindKick || r.Kind == store.KindRevoke })
 	n.announce(d, started)
+	n.maintainer.othersTrims.note(n.log, d.othersTrims)
+	if n.actedOn.Store(new(d.frame.Head())); awaited {
+		n.queue.poke() // the admin's node is waiting to hear of it
+	}
 	return nil
 }
 

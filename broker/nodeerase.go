@@ -55,23 +55,37 @@ func (b *Broker) owedDir() string { return filepath.Join(b.dir, "erasing") }
 
 // noteOrders is given the records of a commit before they are written.
 func (e *eraser) noteOrders(records []*wal.Record) error {
-	disk, dir := e.node.opts.FS, e.node.owedDir()
 	for _, r := range records {
 		if r.Kind != store.KindErase {
 			continue
 		}
-		if err := disk.MkdirAll(dir); err != nil {
-			return err
-		}
-		f, err := disk.OpenFile(filepath.Join(dir, r.ID.String()), os.O_RDWR|os.O_CREATE)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(f.Sync(), f.Close(), disk.SyncDir(dir)); err != nil {
+		if err := e.owe(r.ID); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// noteUnfinished runs before the node reads the stream, which may say that these are done. A log
+// from a backup or another node comes without its files.
+func (e *eraser) noteUnfinished() error {
+	ids, err := e.node.unfinishedErasures()
+	for i := 0; i < len(ids) && err == nil; i++ {
+		err = e.owe(ids[i])
+	}
+	return err
+}
+
+func (e *eraser) owe(id ulid.ULID) error {
+	disk, dir := e.node.opts.FS, e.node.owedDir()
+	if err := disk.MkdirAll(dir); err != nil {
+		return err
+	}
+	f, err := disk.OpenFile(filepath.Join(dir, id.String()), os.O_RDWR|os.O_CREATE)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close(), disk.SyncDir(dir))
 }
 
 // owedErasures lists the orders in the log that this node has yet to carry out.

@@ -103,7 +103,7 @@ func partition(commands []*command, pick func(*command) bool) (rest, picked []*c
 
 // send returns once every command has been answered.
 func (n *node) send(next batch, kind byte, flags entryFlags) {
-	s, head := &n.sending, n.log.Head()
+	s, head := &n.sending, n.actedOn.Load()
 	s.number++
 	out := &outgoing{kind: kind, sentAt: time.Now(), progress: time.Now(), versions: make([][]*command, 1), entry: entry{
 		node: n.id, number: s.number, entryFlags: flags, now: next.now, entropy: next.entropy,
@@ -293,5 +293,5 @@ func (c *command) fail(why error) {
 
 // needsOrder reports whether storing a command after an earlier one was lost would leave a gap.
 func (c *command) needsOrder() bool {
-	return c.record.SourceSeq > 0 || c.runRule == byWorker && store.IsRunKind(c.record.Kind)
+	return c.inSequence || c.runRule == byWorker && store.IsRunKind(c.record.Kind)
 }

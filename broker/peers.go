@@ -11,8 +11,12 @@ import (
 	"github.com/annal-project/annal/wal"
 )
 
-// keptHeads is how many batches another node may be behind for its head to be compared.
-const keptHeads = 4096
+const (
+	// keptHeads is how many batches another node may be behind for its head to be compared.
+	keptHeads = 4096
+	// keptDropped bounds the nodes that are remembered after they have gone.
+	keptDropped = 1024
+)
 
 // peers is what this node has heard of the others. It has no say in what is decided, so
 // nodes need not agree on it. Only the commit loop changes it.
@@ -23,6 +27,8 @@ type peers struct {
 	heads []wal.Head
 	// caughtUp says that this node's first entry has come back. What came before is history.
 	caughtUp bool
+	// dropped has the last number of each node that has gone, so that a late copy does not revive it.
+	dropped map[string]uint64
 
 	mu   sync.Mutex
 	byID map[string]*peer
@@ -42,7 +48,7 @@ type peer struct {
 }
 
 func (p *peers) init(n *node) {
-	p.node, p.heads, p.byID = n, []wal.Head{n.log.Head()}, map[string]*peer{}
+	p.node, p.heads, p.byID, p.dropped = n, []wal.Head{n.log.Head()}, map[string]*peer{}, map[string]uint64{}
 }
 
 // hear is given each entry once it is committed.
@@ -88,6 +94,10 @@ func (p *peers) update(e *entry) (other *peer, isNew bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if other = p.byID[e.node]; other == nil {
+		if e.number <= p.dropped[e.node] {
+			return nil, false
+		}
+		delete(p.dropped, e.node)
 		other = &peer{id: e.node, joining: true}
 		p.byID[e.node] = other
 	}
@@ -131,10 +141,17 @@ func (p *peers) drop(other *peer, message string) {
 	p.mu.Lock()
 	delete(p.byID, other.id)
 	p.mu.Unlock()
+	if len(p.dropped) == keptDropped {
+		clear(p.dropped)
+	}
+	p.dropped[other.id] = other.number
 	if other.state.clear(p.node.onShared(other.id)); p.caughtUp {
 		p.node.logger.Info(message, "node", other.id)
+		p.node.calls.endCallsHandedTo(other.id)
 	}
 }
+
+func (p *peers) hasDropped(node string) bool { return p.dropped[node] > 0 }
 
 // checkAgreement stops a node whose log no other node shares. One that differs cannot then stop the rest.
 func (p *peers) checkAgreement() {

@@ -63,7 +63,9 @@ func (r *rig) repair(opts broker.RepairOptions) broker.Repaired {
 	r.t.Helper()
 	opts.FS = realFiles
 	report, err := broker.Repair(r.ctx, r.dir, opts)
-	r.must(err)
+	if r.must(err); report.Original != "" { // it has left its cluster
+		r.dismissWitness()
+	}
 	return report
 }
 
@@ -103,6 +105,7 @@ func (r *rig) harm(t *rapid.T) {
 
 // A record is lost if its own bytes changed, or those of another in its batch, and otherwise kept.
 func TestRepairAgainstAModel(t *testing.T) {
+	oneNodeOnly(t, "a damaged node is replaced, not repaired")
 	type message struct {
 		broker.Receipt
 		channel, text string
@@ -281,6 +284,7 @@ func (d dyingDisk) OpenFile(name string, flag int) (f wal.File, err error) {
 }
 
 func TestRepairKilledAtEveryStep(t *testing.T) {
+	oneNodeOnly(t, "a damaged node is replaced, not repaired")
 	for steps := 0; ; steps++ {
 		r, want := damagedRig(t)
 		if steps%2 == 1 { // an old file that no new one replaces

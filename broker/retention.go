@@ -129,6 +129,9 @@ func (d *decider) decideTrim(c *command) {
 	if channel.TrimmedSeq != c.trimmedSeq || args.Seq < channel.TrimmedSeq || args.Seq > channel.Seq {
 		return // another trim came first
 	}
+	if c.session == nil && args.Seq > channel.TrimmedSeq {
+		d.othersTrims = append(d.othersTrims, trimmed{channel.TrimmedPosition(), wal.Position(args.ID), args.Bytes + (args.Seq-channel.TrimmedSeq)*typicalHeader})
+	}
 	if args.Bytes = channel.Bytes - min(args.Bytes, channel.Bytes); args.Seq == channel.Seq {
 		args.Bytes = 0
 	}

@@ -56,6 +56,7 @@ func TestChatShowsOneMessageAndTheAuditEveryChunkOfEveryAttempt(t *testing.T) {
 }
 
 func TestChatMessageIsFinishedAfterACrashAtAnyStep(t *testing.T) {
+	oneNodeOnly(t, "the stream gives back what a power cut takes")
 	t.Parallel()
 	r := newRig(t, broker.Options{Runs: broker.RunOptions{Grace: briefly}})
 	w := r.hire(broker.WorkerOptions{})

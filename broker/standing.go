@@ -184,7 +184,4 @@ func (b *Broker) enforce(r *wal.Record) {
 	for _, s := range b.accounts.sessionsOf(store.ParsePrincipalArgs(r.Args).Principal) {
 		s.end(why)
 	}
-	if b.node != nil {
-		b.queue.poke() // the admin's node is waiting to hear of it
-	}
 }

@@ -59,6 +59,7 @@ func TestReturnAfterDaysReplaysEverything(t *testing.T) {
 }
 
 func TestCursorFromAnotherLogIsReset(t *testing.T) {
+	oneNodeOnly(t, "the stream gives back what a backup lacks")
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		for _, keptByBackup := range []int{0, 2} { // a wiped disk, then a restored backup
 			r := newRig(t, broker.Options{})

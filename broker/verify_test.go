@@ -53,6 +53,7 @@ func (r *rig) alter(position uint32) {
 }
 
 func TestTamperingIsCaughtAndReported(t *testing.T) {
+	oneNodeOnly(t, "it names exact positions")
 	for name, c := range map[string]struct {
 		tamper       func(*rig)
 		fault, cause string
@@ -83,6 +84,7 @@ func TestTamperingIsCaughtAndReported(t *testing.T) {
 }
 
 func TestCutBesideAnAnnouncedOneIsCaught(t *testing.T) {
+	oneNodeOnly(t, "it names exact positions")
 	r := closedRig(t)
 	r.start()
 	_, err := r.as("ada").Erase(r.ctx, broker.Erasure{Channel: "a", Message: &r.as("ada").everything("a")[1].ID})

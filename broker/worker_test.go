@@ -110,6 +110,7 @@ func TestFencedWorkerStaysFencedWhenItsSuccessorLeaves(t *testing.T) {
 }
 
 func TestWorkerIsToldOfAnEndThatOvertakesItsReturn(t *testing.T) {
+	oneNodeOnly(t, "a cluster's worker catches up before it registers, so nothing overtakes it")
 	t.Parallel()
 	r := newRig(t, broker.Options{})
 	w := r.hire(broker.WorkerOptions{ID: "w1"})

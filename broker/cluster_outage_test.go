@@ -1,0 +1,273 @@
+package broker_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/annal-project/annal/broker"
+	"github.com/annal-project/annal/internal/simfs"
+	"github.com/annal-project/annal/wal"
+)
+
+func TestClusterNodeThatIsCutOffRefusesWritesServesReadsAndRecovers(t *testing.T) {
+	f, a, b := pair(t, plain, givesUp)
+	ann := b.as("ann")
+	ann.say("chat", "before")
+	b.link.cutAt("under way")
+	_, err := ann.Publish(b.ctx, textMessage("chat", "under way"))
+	wantRefusal(t, err, broker.OutcomeUnknown)
+	_, err = ann.Publish(b.ctx, textMessage("chat", "refused"))
+	wantRefusal(t, err, broker.Unavailable)
+	wantRefusal(t, b.Ready(), broker.Unavailable)
+	wantTexts(t, ann.everything("chat"), "before")
+	ahead := a.as("bob").say("chat", "elsewhere")
+	_, err = ann.Subscribe(b.ctx, broker.Subscribe{Channel: "chat", After: &ahead.ID})
+	wantRefusal(t, err, broker.Unavailable)
+
+	b.link.heal()
+	b.settle()
+	ann.say("chat", "after")
+	wantTexts(t, a.as("bob").everything("chat"), "before", "elsewhere", "after")
+	f.agree()
+}
+
+func TestClusterAppliesOneVersionOfAWithdrawnEntry(t *testing.T) {
+	for name, landsFirst := range map[string]bool{"the earlier lands first": true, "the earlier lands last": false} {
+		t.Run(name, func(t *testing.T) {
+			f, a, b := pair(t, plain, givesUp)
+			ann := b.connect(adminPeer("ann"))
+			ann.publish(numberedBy("tab", 1))
+			lost := b.link.cutAt("message 2")
+			_, err := ann.Publish(b.ctx, numberedBy("tab", 2))
+			wantRefusal(t, err, broker.OutcomeUnknown)
+			zombie := <-lost
+			if landsFirst {
+				b.inject(zombie)
+			}
+			b.link.heal()
+			b.settle()
+			b.inject(zombie)
+
+			_, err = ann.Publish(b.ctx, numberedBy("tab", 3))
+			wantRefusal(t, err, broker.Unavailable)
+			if ann.Err() == nil {
+				t.Error("the connection that would have left a gap is still open")
+			}
+			again := a.as("ann")
+			if got := again.publish(numberedBy("tab", 2)); got.Duplicate != landsFirst || got.Seq != 2 {
+				t.Errorf("the resend got %+v", got)
+			}
+			again.publish(numberedBy("tab", 3))
+			wantTexts(t, b.as("ann").everything("chat"), "message 1", "message 2", "message 3")
+			f.agree()
+		})
+	}
+}
+
+func TestClusterKeepsAProducersUnnumberedWritesInOrder(t *testing.T) {
+	_, _, b := pair(t, plain, givesUp)
+	ann, keyed := b.connect(adminPeer("ann")), func(text string) broker.Publish {
+		p := keyedMessage("chat", text, text)
+		p.Producer = "tab"
+		return p
+	}
+	b.link.cutAt("first")
+	_, err := ann.Publish(b.ctx, keyed("first"))
+	wantRefusal(t, err, broker.OutcomeUnknown)
+	b.link.heal()
+	b.settle()
+	_, err = ann.Publish(b.ctx, keyed("second"))
+	if wantRefusal(t, err, broker.Unavailable); ann.Err() == nil {
+		t.Error("the connection is still open")
+	}
+	wantTexts(t, b.as("ann").everything("chat"))
+}
+
+// unruly drops, delays and repeats messages, loses their acks, and lands old ones late.
+func unruly(l *link, seed uint64) appendFunc {
+	var mu sync.Mutex
+	var old [][]byte
+	rng := rand.New(rand.NewPCG(seed, 0))
+	return func(ctx context.Context, message []byte) (uint64, error) {
+		mu.Lock()
+		old = append(old, message)
+		fault, zombie := rng.IntN(40), old[len(old)-1-rng.IntN(min(len(old), 20))]
+		mu.Unlock()
+		switch fault {
+		case 0:
+			return 0, errLinkDown
+		case 1:
+			_, _ = l.direct(ctx, message)
+			return 0, errLinkDown
+		case 2, 3:
+			_, _ = l.direct(ctx, message)
+		case 4, 5:
+			_, _ = l.direct(ctx, zombie)
+		case 6:
+			time.Sleep(5 * time.Millisecond)
+		}
+		return l.direct(ctx, message)
+	}
+}
+
+func TestClusterStoresEachWriteOnceAndInOrderOverUnrulyLinks(t *testing.T) {
+	cutting := broker.Options{Cluster: broker.ClusterOptions{KeepBytes: 256 << 10}}
+	f := newFleet(t, cutting, plain, plain)
+	const count = 40
+	text := func(i int) string { return fmt.Sprint(i, strings.Repeat(".", i%3*2500)) }
+	var writing sync.WaitGroup
+	for n, m := range f.nodes {
+		m.link.onAppend(unruly(m.link, uint64(n)))
+		ann := m.as("ann")
+		writing.Go(func() {
+			for i := range count {
+				if got, err := ann.Publish(m.ctx, textMessage(fmt.Sprint("chat.", n), text(i))); err != nil || got.Seq != uint64(i+1) {
+					t.Errorf("message %d got %+v and %v", i, got, err)
+				}
+			}
+		})
+	}
+	writing.Wait()
+	f.nodes[1].restart()
+	var want []string
+	for i := range count {
+		want = append(want, text(i))
+	}
+	for n := range f.nodes {
+		wantTexts(t, f.nodes[1].as("bob").everything(fmt.Sprint("chat.", n)), want...)
+	}
+	f.agree()
+}
+
+func TestClusterNodeRestartsBetweenTheirParts(t *testing.T) {
+	f, a, b := pair(t, plain, plain)
+	reached, proceed := make(chan struct{}), make(chan struct{})
+	var once sync.Once
+	a.link.onAppend(func(ctx context.Context, message []byte) (uint64, error) {
+		if bytes.Contains(message, []byte("the end")) {
+			once.Do(func() { close(reached) })
+			<-proceed
+		}
+		return a.link.direct(ctx, message)
+	})
+	long, ann := strings.Repeat("x", 5000)+"the end", a.as("ann")
+	sent := later(func() error { _, err := ann.Publish(a.ctx, textMessage("chat", long)); return err })
+	<-reached
+	b.as("bob").say("chat", "between")
+	b.restart()
+	close(proceed)
+	a.must(<-sent)
+	wantTexts(t, b.as("bob").everything("chat"), "between", long)
+	f.agree()
+}
+
+func TestClusterNodeClosesWhileCutOff(t *testing.T) {
+	f, _, b := pair(t, plain, givesUp)
+	ann := b.as("ann")
+	b.hire(broker.WorkerOptions{})
+	ann.say("chat", "before")
+	lost, answers := b.link.cutAt("under way"), make(chan error, 2)
+	answer := func(_ broker.Receipt, err error) { answers <- err }
+	ann.PublishAsync(textMessage("chat", "under way"), answer)
+	<-lost
+	ann.PublishAsync(textMessage("chat", "queued"), answer)
+	closed := later(b.Close)
+	b.eventually("it has closed", func() bool { return len(closed) > 0 })
+	if b.must(<-closed); len(answers) != 2 {
+		t.Fatalf("%d of 2 writes were answered", len(answers))
+	}
+	wantRefusal(t, <-answers, broker.OutcomeUnknown)
+	wantRefusal(t, <-answers, broker.Unavailable)
+	b.link.heal()
+	b.open()
+	wantTexts(t, b.as("ann").everything("chat"), "before")
+	f.agree()
+}
+
+func TestClusterNodeAppliesAllBeforeANewerMessageAndHalts(t *testing.T) {
+	_, a, b := pair(t, plain, plain)
+	b.link.lag()
+	a.as("ann").say("chat", "before")
+	a.inject([]byte{200, 0})
+	b.link.heal()
+	if err := b.awaitHalt(); !strings.Contains(err.Error(), "newer annal") {
+		t.Errorf("it halted with %v", err)
+	}
+	_, err := b.as("ann").Publish(b.ctx, textMessage("chat", "after"))
+	wantRefusal(t, err, broker.Unavailable)
+	b.eventually("it has what came before", func() bool { return len(b.as("ann").everything("chat")) == 1 })
+	b.must(b.Close())
+	if _, err := broker.Open(b.ctx, b.dir, b.opts); err == nil || !strings.Contains(err.Error(), "newer annal") {
+		t.Errorf("starting again gave %v", err)
+	}
+}
+
+// tampering changes a text in what its node reads.
+type tampering struct{ broker.Stream }
+
+func (s tampering) Follow(ctx context.Context, from uint64, deliver func(uint64, []byte) error) error {
+	return s.Stream.Follow(ctx, from, func(seq uint64, message []byte) error {
+		return deliver(seq, bytes.ReplaceAll(message, []byte("pay ann"), []byte("pay bob")))
+	})
+}
+
+func TestClusterNodeThatDiffersHaltsAndTheRestGoOn(t *testing.T) {
+	f, a, b := pair(t, plain, plain)
+	odd := f.add(plain)
+	odd.opts.Cluster.Stream = tampering{odd.link}
+	odd.open()
+	f.meet()
+	a.as("ann").say("chat", "pay ann")
+	if err := odd.awaitHalt(); !errors.Is(err, broker.ErrDisagrees) {
+		t.Errorf("it halted with %v", err)
+	}
+	b.as("bob").say("chat", "paid")
+	f.nodes = f.nodes[:2]
+	f.agree()
+}
+
+func TestClusterNodeWhoseDiskFailedStopsClaimingRuns(t *testing.T) {
+	var batches atomic.Int64 // each reads the clock
+	counting := broker.Options{Now: func() time.Time { batches.Add(1); return time.Now() }}
+	_, a, b := pair(t, broker.Options{Now: time.Now}, counting)
+	a.as("ann").ask("hello")
+	b.settle()
+	// The disk fails under the assignment.
+	b.link.onAppend(func(ctx context.Context, message []byte) (uint64, error) {
+		if bytes.Contains(message, []byte("_run.")) {
+			b.disk.SetHook(func(simfs.Op) error { return errors.New("the disk is gone") })
+		}
+		return b.link.direct(ctx, message)
+	})
+	b.hire(broker.WorkerOptions{})
+	b.eventually("its disk has failed", func() bool { return b.Err() != nil })
+	before, began := batches.Load(), time.Now()
+	outlast(testHeartbeat)
+	if got, beats := batches.Load()-before, int64(time.Since(began)/testHeartbeat); got > 20+beats {
+		t.Errorf("it made %d batches in %d heartbeats", got, beats)
+	}
+}
+
+func TestClusterNodeBehindTheStreamTakesACopy(t *testing.T) {
+	brief := broker.Options{Cluster: broker.ClusterOptions{KeepFor: 4 * testHeartbeat}}
+	f, a, b := pair(t, brief, broker.Options{FS: wal.Disk})
+	b.as("bob").say("chat", "early")
+	b.must(b.Close())
+	a.as("ann").say("chat", "missed")
+	missed := a.Cluster().Applied
+	a.eventually("the stream is trimmed", func() bool {
+		first, _, err := b.link.Bounds(a.ctx, false)
+		return err == nil && first > missed
+	})
+	b.open()
+	wantTexts(t, b.as("bob").everything("chat"), "early", "missed")
+	f.agree()
+}
