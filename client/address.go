@@ -39,8 +39,8 @@ func parseServer(server string) (url.URL, error) {
 	return base, nil
 }
 
-// url addresses a route, whose path is already escaped.
-func (c *Client) url(path string, query url.Values) string {
+// url addresses a server's route, whose path is already escaped.
+func (c *Client) url(server *url.URL, path string, query url.Values) string {
 	if query == nil {
 		query = url.Values{}
 	}
@@ -48,7 +48,7 @@ func (c *Client) url(path string, query url.Values) string {
 	if len(query) > 0 {
 		path += "?" + query.Encode()
 	}
-	return c.base.String() + path
+	return server.String() + path
 }
 
 func setIfGiven(query url.Values, name, value string) {

@@ -44,36 +44,36 @@ func (c *Client) EraseRun(ctx context.Context, id string) (Erased, error) {
 }
 
 func (c *Client) erase(ctx context.Context, path string) (erased Erased, err error) {
-	err = c.do(ctx, http.MethodDelete, path, url.Values{"erase": {"true"}}, nil, &erased)
+	err = c.do(ctx, request{method: http.MethodDelete, path: path, query: url.Values{"erase": {"true"}}, repeat: atMostOnce}, &erased)
 	return erased, err
 }
 
 // ErasePrincipal erases everything that a principal has sent. It is for admins.
 func (c *Client) ErasePrincipal(ctx context.Context, principal string) (erased Erased, err error) {
-	err = c.actOn(ctx, principal, "erase", &erased)
+	err = c.actOn(ctx, principal, "erase", atMostOnce, &erased)
 	return erased, err
 }
 
 // Kick closes a principal's connections; it may connect again. It is for admins.
 func (c *Client) Kick(ctx context.Context, principal string) error {
-	return c.actOn(ctx, principal, "kick", &struct{}{})
+	return c.actOn(ctx, principal, "kick", repeatable, &struct{}{})
 }
 
 // Revoke kicks a principal and refuses each of its credentials that was not issued later. It is for admins.
 func (c *Client) Revoke(ctx context.Context, principal string) error {
-	return c.actOn(ctx, principal, "revoke", &struct{}{})
+	return c.actOn(ctx, principal, "revoke", repeatable, &struct{}{})
 }
 
 // Reinstate lifts a revocation. It is for admins.
 func (c *Client) Reinstate(ctx context.Context, principal string) error {
-	return c.actOn(ctx, principal, "reinstate", &struct{}{})
+	return c.actOn(ctx, principal, "reinstate", repeatable, &struct{}{})
 }
 
-func (c *Client) actOn(ctx context.Context, principal, verb string, result any) error {
+func (c *Client) actOn(ctx context.Context, principal, verb string, repeat repetition, result any) error {
 	if principal == "" {
 		return badRequest("name the principal to %s", verb)
 	}
-	return c.do(ctx, http.MethodPost, "/v1/principals/"+segment(principal)+"/"+verb, nil, nil, result)
+	return c.do(ctx, request{method: http.MethodPost, path: "/v1/principals/" + segment(principal) + "/" + verb, repeat: repeat}, result)
 }
 
 // Swept is the size of the log around a sweep.
@@ -84,6 +84,6 @@ type Swept struct {
 
 // Sweep applies retention now. It is for admins.
 func (c *Client) Sweep(ctx context.Context) (swept Swept, err error) {
-	err = c.do(ctx, http.MethodPost, "/v1/sweep", nil, nil, &swept)
+	err = c.do(ctx, request{method: http.MethodPost, path: "/v1/sweep", repeat: repeatable}, &swept)
 	return swept, err
 }

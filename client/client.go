@@ -13,7 +13,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"sync"
 	"time"
 )
@@ -51,10 +50,10 @@ const (
 	closeTimeout = time.Second
 )
 
-// Client is a connection to one server.
+// Client is a connection to one server, or to one node of a cluster at a time.
 type Client struct {
 	opts     Options
-	base     url.URL // http or https, without /ws
+	servers  *servers
 	producer string
 	tokens   tokens
 
@@ -77,7 +76,8 @@ type Client struct {
 }
 
 // Dial connects to a server, given as host:port or as an http, https, ws or wss URL with or without /ws.
-// It makes one attempt, which ctx bounds. Later losses are repaired until Close, or until the server refuses the client.
+// A cluster's nodes are separated by commas; the client keeps to one until it fails or answers 503, then takes the next.
+// Dial makes one attempt at each, which ctx bounds. Later losses are repaired until Close, or until the server refuses the client.
 func Dial(ctx context.Context, server string, opts Options) (*Client, error) {
 	c, err := New(server, opts)
 	if err != nil {
@@ -93,7 +93,7 @@ func Dial(ctx context.Context, server string, opts Options) (*Client, error) {
 
 // New is like [Dial], but leaves connecting to the first publish or subscribe. A client that only reads opens no WebSocket.
 func New(server string, opts Options) (*Client, error) {
-	base, err := parseServer(server)
+	servers, err := parseServers(server)
 	switch {
 	case err != nil:
 		return nil, err
@@ -117,7 +117,7 @@ func New(server string, opts Options) (*Client, error) {
 	_, _ = rand.Read(producer[:])
 	c := &Client{
 		opts:     opts,
-		base:     base,
+		servers:  servers,
 		producer: base64.RawURLEncoding.EncodeToString(producer[:]),
 		tokens:   tokens{current: opts.Token, asking: make(chan struct{}, 1)},
 		window:   window{oldest: 1},

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"strconv"
 	"time"
@@ -25,8 +26,9 @@ type connection struct {
 	ws     *wsio.Conn
 	wake   chan struct{} // for the writer
 	done   chan struct{} // closed once the connection is out of use
-	token  string        // that it was opened with
-	stored bool          // a publish was acknowledged; only the reader touches this
+	server *url.URL
+	token  string // that it was opened with
+	stored bool   // a publish was acknowledged; only the reader touches this
 
 	// Client.mu guards the rest.
 	woken    bool   // the writer will look for work before it sleeps
@@ -44,9 +46,9 @@ type connection struct {
 // An answerHandler gets the answer to a request, or the refusal. It runs with Client.mu held.
 type answerHandler func(answer *mtw.Envelope, refusal error)
 
-func newConnection(c *Client, ws *wsio.Conn, token string) *connection {
+func newConnection(c *Client, ws *wsio.Conn, server *url.URL, token string) *connection {
 	return &connection{
-		client: c, ws: ws, token: token,
+		client: c, ws: ws, server: server, token: token,
 		wake: make(chan struct{}, 1), done: make(chan struct{}), requests: map[string]answerHandler{},
 	}
 }

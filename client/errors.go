@@ -49,6 +49,12 @@ const (
 	reasonKicked  = "kicked"
 )
 
+// These are a 503, after which another node may do better.
+const (
+	reasonUnavailable    = "unavailable"
+	reasonOutcomeUnknown = "outcome_unknown"
+)
+
 func hasReason(err error, reasons ...string) bool {
 	refusal, ok := errors.AsType[*Error](err)
 	return ok && slices.Contains(reasons, refusal.Reason)

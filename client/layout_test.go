@@ -43,7 +43,7 @@ func checkShortcuts(t *testing.T, body []byte) (matched bool) {
 // If the server's layout drifts, everything still works but much more slowly. Only this test would notice.
 func TestServerKeepsToTheLayouts(t *testing.T) {
 	c, ctx := dial(t, testserver.Start(t).URL, Options{}), patient(t)
-	ws, _, err := websocket.Dial(ctx, c.url("/ws", url.Values{"batch": {"1"}}), nil) //nolint:bodyclose // it has none
+	ws, _, err := websocket.Dial(ctx, c.url(&c.servers.list[0], "/ws", url.Values{"batch": {"1"}}), nil) //nolint:bodyclose // it has none
 	must(t, err)
 	defer func() { _ = ws.CloseNow() }()
 	for _, request := range []string{

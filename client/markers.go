@@ -39,7 +39,7 @@ func (c *Client) marker(ctx context.Context, method, channel string, query url.V
 	if err := mtw.ValidateChannel(channel); err != nil {
 		return unread, badChannel(err)
 	}
-	err = c.do(ctx, method, channelPath(channel, "read"), query, nil, &unread)
+	err = c.do(ctx, request{method: method, path: channelPath(channel, "read"), query: query, repeat: repeatable}, &unread)
 	return unread, err
 }
 

@@ -18,6 +18,10 @@ const (
 	connectTimeout = 10 * time.Second
 	writeTimeout   = 30 * time.Second
 	maxMessage     = mtw.FrameHeaderLen + mtw.MaxFrameBody
+
+	// A cluster refuses writes while it elects a leader. A backoff that doubled meanwhile would add seconds to that.
+	electionTime    = 20 * time.Second
+	electionBackoff = 400 * time.Millisecond
 )
 
 // lockStarted takes mu, first making the first connection if there has been none. After an error mu is not held.
@@ -58,16 +62,20 @@ func (c *Client) start(ctx context.Context) error {
 
 // stayConnected serves one connection after another until the client ends.
 func (c *Client) stayConnected(conn *connection) {
-	backoff := c.opts.MinBackoff
+	backoff, troubledSince := c.opts.MinBackoff, time.Now()
 	for conn != nil {
 		c.opts.OnState(true, nil)
 		began := time.Now()
 		cause := c.unlessRenewable(conn.serve(), reasonExpired, reasonRevoked)
+		c.servers.leave(conn.server)
 		// Connecting proves little: a server whose disk has failed accepts every connection and no publish.
 		if conn.stored || time.Since(began) > c.opts.MaxBackoff {
-			backoff = c.opts.MinBackoff
+			backoff, troubledSince = c.opts.MinBackoff, time.Now()
 		}
 		for conn = nil; conn == nil && c.lost(cause); backoff = min(2*backoff, c.opts.MaxBackoff) {
+			if hasReason(cause, reasonUnavailable, reasonOutcomeUnknown) || len(c.servers.list) > 1 {
+				backoff = duringElection(backoff, c.opts.MinBackoff, time.Since(troubledSince))
+			}
 			select {
 			case <-time.After(backoff - rand.N(backoff/2+1)):
 			case <-c.lifetime.Done():
@@ -81,6 +89,14 @@ func (c *Client) stayConnected(conn *connection) {
 			cause = c.unlessRenewable(cause, reasonExpired) // the source may hold on to a token for a moment too long
 		}
 	}
+}
+
+// duringElection caps a backoff for as long as a cluster's trouble may be an election.
+func duringElection(backoff, least, troubledFor time.Duration) time.Duration {
+	if troubledFor > electionTime {
+		return backoff
+	}
+	return min(backoff, max(electionBackoff, least))
 }
 
 // lost reports a failure, and whether to try again.
@@ -124,18 +140,31 @@ func (c *Client) attach(conn *connection) *connection {
 	return c.conn
 }
 
-// connect opens a socket and introduces the client.
-func (c *Client) connect(ctx context.Context) (*connection, error) {
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+// connect opens a socket to the first server that takes one.
+func (c *Client) connect(ctx context.Context) (conn *connection, err error) {
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.lifetime, cancel)()
 
-	token, err := c.freshToken(ctx)
-	if err != nil {
+	asking, stopAsking := context.WithTimeout(ctx, connectTimeout)
+	token, err := c.freshToken(asking)
+	if stopAsking(); err != nil {
 		return nil, err
 	}
+	err = c.servers.try(ctx, repeatable, func(a *attempt) (err error) {
+		defer a.release()
+		conn, err = c.connectTo(a.ctx, a.server, token)
+		return err
+	})
+	return conn, err
+}
+
+// connectTo opens a socket and introduces the client.
+func (c *Client) connectTo(ctx context.Context, server *url.URL, token string) (*connection, error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
 	options := &websocket.DialOptions{HTTPClient: c.opts.HTTPClient, HTTPHeader: bearer(token)}
-	ws, response, err := wsio.Dial(ctx, c.url("/ws", url.Values{"batch": {"1"}}), options, writeTimeout)
+	ws, response, err := wsio.Dial(ctx, c.url(server, "/ws", url.Values{"batch": {"1"}}), options, writeTimeout)
 	switch {
 	case err == nil:
 		keep := context.AfterFunc(ctx, ws.Abort)
@@ -143,14 +172,14 @@ func (c *Client) connect(ctx context.Context) (*connection, error) {
 			err = fmt.Errorf("no answer to connect: %w", ctx.Err())
 		}
 		if err == nil {
-			return newConnection(c, ws, token), nil
+			return newConnection(c, ws, server, token), nil
 		}
 		_ = ws.CloseNow()
 	case response != nil && response.StatusCode >= http.StatusBadRequest:
 		defer response.Body.Close()
 		err = responseError(response)
 	}
-	return nil, fmt.Errorf("connect to %s: %w", c.base.Host, describe(err))
+	return nil, fmt.Errorf("connect to %s: %w", server.Host, describe(err))
 }
 
 func (c *Client) introduce(ws *wsio.Conn) error {

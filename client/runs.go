@@ -83,7 +83,7 @@ func (c *Client) runInfo(ctx context.Context, method, id, leaf string) (RunInfo,
 		return RunInfo{}, err
 	}
 	var raw json.RawMessage
-	if err := c.do(ctx, method, path, nil, nil, &raw); err != nil {
+	if err := c.do(ctx, request{method: method, path: path, repeat: repeatable}, &raw); err != nil {
 		return RunInfo{}, err
 	}
 	return decodeRunInfo(raw)
@@ -99,7 +99,7 @@ func (c *Client) AnswerTool(ctx context.Context, runID string, result ToolResult
 	if err != nil {
 		return err
 	}
-	return c.do(ctx, http.MethodPost, path, nil, body, &Receipt{})
+	return c.do(ctx, request{method: http.MethodPost, path: path, body: body, repeat: atMostOnce}, &Receipt{})
 }
 
 // RunsOptions chooses a page of the runs that the principal may see. An empty field selects all.
@@ -185,7 +185,7 @@ func (c *Client) ExportRun(ctx context.Context, id string, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	lines, err := c.open(ctx, http.MethodGet, path, nil, nil)
+	lines, err := c.open(ctx, request{method: http.MethodGet, path: path, repeat: repeatable})
 	if err != nil {
 		return err
 	}
