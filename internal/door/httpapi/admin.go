@@ -33,3 +33,8 @@ func (a *api) sweep(c *call) error {
 	err := c.session.Sweep(c.write())
 	return writeJSON(c.w, map[string]int64{"bytes_before": before, "bytes_after": a.Broker.Usage().LogBytes}, err)
 }
+
+func (a *api) cluster(c *call) error {
+	status, err := c.session.Cluster()
+	return writeJSON(c.w, status, err)
+}

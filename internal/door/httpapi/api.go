@@ -104,6 +104,7 @@ var routes = []route{
 	{"GET", "/v1/me", "whoami", "", (*api).whoami},
 	{"GET", "/v1/connections", "connections", "principal offset limit", (*api).connections},
 	{"GET", "/v1/stats", "stats", "", (*api).stats},
+	{"GET", "/v1/cluster", "cluster", "", (*api).cluster},
 	{"POST", "/v1/verify", "verify", "head", (*api).verify},
 }
 

@@ -193,6 +193,17 @@ components:
           required: [ok, records, erased, expired, segments, head, last_id]
           properties: {ok: {const: true}, records: *count, erased: *count, expired: *count, segments: *count, head: *text, last_id: *ulid}
         - {title: Damaged, type: object, required: [ok, fault], properties: {ok: {const: false}, fault: *text}}
+    Cluster:
+      type: object
+      required: [node, ready, applied, head, peers]
+      properties:
+        node: *text
+        ready: *flag
+        applied: *count
+        head: *text
+        peers:
+          type: array
+          items: {type: object, required: [node, head, heard_at], properties: {node: *text, head: *text, heard_at: {type: string, format: date-time}}}
     Principal:
       type: object
       required: [id, admin, publish, subscribe, serve]
@@ -874,6 +885,15 @@ paths:
       tags: [Administration]
       summary: Show the server's current figures
       responses: {<<: *errors, "200": {description: The figures, content: {application/json: {schema: {$ref: "#/components/schemas/Stats"}}}}}
+  /v1/cluster:
+    get:
+      operationId: getCluster
+      tags: [Administration]
+      summary: Show the cluster as this node sees it
+      responses:
+        <<: *errors
+        "200": {description: The nodes, content: {application/json: {schema: {$ref: "#/components/schemas/Cluster"}}}}
+        "404": {$ref: "#/components/responses/NotFound"}
   /v1/principals/{principal}/erase:
     parameters: &principal [{$ref: "#/components/parameters/principal"}]
     post: {operationId: erasePrincipal, tags: [Administration], summary: Erase everything that a principal has sent, responses: {<<: *errors, "200": *wasErased}}

@@ -4,7 +4,10 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/annal-project/annal/config"
+	"github.com/annal-project/annal/internal/natstest"
 	"github.com/annal-project/annal/internal/rcptest"
+	"github.com/annal-project/annal/internal/testserver"
 	"github.com/annal-project/annal/internal/wstest"
 )
 
@@ -19,6 +22,7 @@ func TestEveryOperationAnswersAsDescribed(t *testing.T) {
 	c.tourMIST()
 	c.tourMDP()
 	c.tourServer()
+	c.tourCluster()
 	for name, route := range c.operations {
 		if !c.succeeded[route] {
 			t.Errorf("this test has no successful call of %s", name)
@@ -151,4 +155,21 @@ func (c *contract) tourServer() {
 	c.get("/healthz", "/readyz", "/v1/openapi.json", "/openapi.json", "/console/")
 	c.call(302, "GET /", "", "Accept: text/html")
 	c.call(404, "GET /debug/pprof/none", "")
+}
+
+// tourCluster leaves the contract with a cluster's node.
+func (c *contract) tourCluster() {
+	c.call(404, "GET /v1/cluster", "")
+	nats, err := natstest.Start(c.t.TempDir(), 1, nil)
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	c.t.Cleanup(nats.Stop)
+	auth := c.server.Config.Auth
+	for range 2 {
+		c.server = testserver.Start(c.t, func(cfg *config.Config) { cfg.Auth, cfg.Cluster.URL, cfg.Cluster.Replicas = auth, nats.URLs(), 1 })
+	}
+	wstest.Eventually(c.t, "a peer is listed", func() bool { return strings.Contains(c.call(200, "GET /v1/cluster", "").Body, "heard_at") })
+	user := "Authorization: Bearer " + c.server.Token(map[string]any{"sub": "user-1"})
+	wstest.Do(c.t, "GET", c.server.URL+"/v1/cluster", "", user).Problem(c.t, 403, "forbidden")
 }
