@@ -2,7 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
 	"fmt"
 	"slices"
@@ -80,9 +79,7 @@ func bench(cmd *cobra.Command, server *remote, out *output, workloads []load.Wor
 	target := load.Target{
 		Prefix:   "bench." + strings.ToLower(rand.Text()[:10]),
 		Patience: server.timeout,
-		Dial: func(ctx context.Context) (*client.Client, error) {
-			return client.Dial(ctx, server.address(), server.options())
-		},
+		Dial:     server.spreadingDialer(),
 	}
 	var messages int64
 	for _, w := range workloads {

@@ -31,7 +31,7 @@ its servers as programs. Each tool call goes to the server's /mcp with the token
 		return r.use(func(*client.Client) error { // which has checked the address
 			options := r.options()
 			sender := &bridgeTransport{next: cmp.Or(cmp.Or(r.http, http.DefaultClient).Transport, http.DefaultTransport), token: options.Token}
-			bridge := mcp.Bridge{Endpoint: mcpEndpoint(r.address(), options.User), Timeout: r.timeout, HTTP: &http.Client{
+			bridge := mcp.Bridge{Endpoint: routeURL(r.oneAddress(), "/mcp", options.User), Timeout: r.timeout, HTTP: &http.Client{
 				Transport:     sender,
 				CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }, // the token would follow
 			}}
@@ -45,8 +45,8 @@ its servers as programs. Each tool call goes to the server's /mcp with the token
 	return cmd
 }
 
-// mcpEndpoint takes an address that the client has accepted.
-func mcpEndpoint(address, user string) string {
+// routeURL takes an address that the client has accepted.
+func routeURL(address, route, user string) string {
 	u, err := url.Parse(address)
 	if err != nil || !strings.Contains(address, "://") {
 		_, defaultPort, _ := net.SplitHostPort(config.Default().Listen)
@@ -54,7 +54,7 @@ func mcpEndpoint(address, user string) string {
 		u.Host = net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), defaultPort))
 	}
 	u.Scheme = strings.Replace(u.Scheme, "ws", "http", 1)
-	if u.Path = strings.TrimSuffix(strings.TrimRight(u.Path, "/"), "/ws") + "/mcp"; user != "" {
+	if u.Path = strings.TrimSuffix(strings.TrimRight(u.Path, "/"), "/ws") + route; user != "" {
 		u.RawQuery = url.Values{"user": {user}}.Encode()
 	}
 	return u.String()

@@ -54,7 +54,7 @@ func parseTransport(text string) (string, error) {
 
 // mistDoor is for use within [remote.use].
 func (r *remote) mistDoor() transfer.MISTDoor {
-	return transfer.MISTDoor{Address: r.address(), Options: r.options(), Timeout: r.timeout}
+	return transfer.MISTDoor{Address: r.oneAddress(), Options: r.options(), Timeout: r.timeout}
 }
 
 // relayMIST stops at the first line that fails: MIST has no error message, so the exit code must say it.

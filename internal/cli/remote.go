@@ -11,7 +11,9 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,6 +21,8 @@ import (
 	"github.com/annal-project/annal/client"
 	"github.com/annal-project/annal/config"
 )
+
+const probeTimeout = 3 * time.Second
 
 // remote is the server that a client command talks to.
 type remote struct {
@@ -33,7 +37,7 @@ func addRemote(cmd *cobra.Command) *remote {
 	r := &remote{cmd: cmd}
 	// The environment is read later: as a default, the token would show in --help.
 	addFlag(cmd, &r.server, parseName, "server", "",
-		"Server's `address`: host:port or a URL (env ANNAL_SERVER, default "+config.Default().Listen+")")
+		"Server's `address`: host:port or a URL, or a cluster's with commas between (env ANNAL_SERVER, default "+config.Default().Listen+")")
 	cmd.Flags().StringVar(&r.token, "token", "", "Bearer `token` (env ANNAL_TOKEN)")
 	cmd.Flags().StringVar(&r.user, "user", "", "The `name` to act under in open mode (env ANNAL_USER)")
 	addFlag(cmd, &r.caFile, parseName, "ca-file", "", "PEM `file` of the only certificate authorities to trust (env ANNAL_CA_FILE)")
@@ -43,6 +47,49 @@ func addRemote(cmd *cobra.Command) *remote {
 
 func (r *remote) address() string {
 	return cmp.Or(r.server, os.Getenv("ANNAL_SERVER"), config.Default().Listen)
+}
+
+func (r *remote) addresses() []string {
+	addresses := strings.Split(r.address(), ",")
+	for i := range addresses {
+		addresses[i] = strings.TrimSpace(addresses[i])
+	}
+	return addresses
+}
+
+// oneAddress picks a node for a command that does not talk through the client: the first that is ready, or else the
+// first. It is for use within [remote.use].
+func (r *remote) oneAddress() string {
+	addresses := r.addresses()
+	if len(addresses) == 1 {
+		return addresses[0]
+	}
+	return addresses[max(slices.IndexFunc(addresses, r.isReady), 0)]
+}
+
+func (r *remote) isReady(address string) bool {
+	ctx, cancel := context.WithTimeout(r.cmd.Context(), min(r.timeout, probeTimeout))
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, routeURL(address, "/readyz", ""), nil)
+	if err != nil {
+		return false
+	}
+	response, err := cmp.Or(r.http, http.DefaultClient).Do(request)
+	if err != nil {
+		return false
+	}
+	defer response.Body.Close()
+	return response.StatusCode == http.StatusOK
+}
+
+// spreadingDialer returns a function that begins each new client at the next address.
+func (r *remote) spreadingDialer() func(context.Context) (*client.Client, error) {
+	addresses := r.addresses()
+	var dialled atomic.Uint64
+	return func(ctx context.Context) (*client.Client, error) {
+		first := (dialled.Add(1) - 1) % uint64(len(addresses))
+		return client.Dial(ctx, strings.Join(slices.Concat(addresses[first:], addresses[:first]), ","), r.options())
+	}
 }
 
 func (r *remote) options() client.Options {
@@ -59,7 +106,10 @@ func (r *remote) trust() error {
 	if file == "" {
 		return nil
 	}
-	if address := r.address(); r.caFile != "" && !strings.HasPrefix(address, "https://") && !strings.HasPrefix(address, "wss://") {
+	unencrypted := func(address string) bool {
+		return !strings.HasPrefix(address, "https://") && !strings.HasPrefix(address, "wss://")
+	}
+	if r.caFile != "" && slices.ContainsFunc(r.addresses(), unencrypted) {
 		return usagef("--ca-file needs a --server that begins with https://; without it the token would travel unencrypted")
 	}
 	text, err := os.ReadFile(file)
