@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/url"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -39,11 +41,16 @@ type Stream struct {
 	// acked is the highest number that Append has been given.
 	acked   atomic.Uint64
 	trouble trouble
+	// looking says that NATS is being asked whether it still has the stream, and lost that it has not.
+	looking atomic.Bool
+	lost    atomic.Pointer[error]
+	// denied holds the first subject that NATS has refused.
+	denied chan error
 }
 
 // Connect waits for one of the servers to answer. It fails at once if they refuse the credentials or TLS.
 func Connect(ctx context.Context, cfg config.Cluster, logger *slog.Logger) (*Stream, error) {
-	s := &Stream{cfg: cfg, logger: logger}
+	s := &Stream{cfg: cfg, logger: logger, denied: make(chan error, 1)}
 	options, err := s.options()
 	if err != nil {
 		return nil, err
@@ -61,6 +68,25 @@ func Connect(ctx context.Context, cfg config.Cluster, logger *slog.Logger) (*Str
 		return nil, err
 	}
 	return s, nil
+}
+
+// UnlessDenied runs start, and stops it if NATS refuses a subject. NATS says so only on the side, and leaves the
+// request unanswered, which start would take for an outage and wait out for ever.
+func (s *Stream) UnlessDenied(ctx context.Context, start func(context.Context) error) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		select {
+		case err := <-s.denied:
+			cancel(err)
+		case <-ctx.Done():
+		}
+	}()
+	err := start(ctx)
+	if denial := context.Cause(ctx); err != nil && errors.Is(denial, nats.ErrPermissionViolation) {
+		return fmt.Errorf("the NATS user lacks a permission that docs/cluster.md lists: %w", denial)
+	}
+	return err
 }
 
 // Close ends the connection.
@@ -84,10 +110,20 @@ func (s *Stream) options() ([]nats.Option, error) {
 			if !errors.Is(err, nats.ErrSlowConsumer) { // what it drops is fetched
 				s.logger.Warn("NATS reported an error", "error", err)
 			}
+			if errors.Is(err, nats.ErrPermissionViolation) {
+				select {
+				case s.denied <- err:
+				default:
+				}
+			}
 		}),
 	}
 	switch {
 	case cfg.CredentialsFile != "":
+		// The option reads the file at each connection, so that it can be replaced, and would find no seed only then.
+		if _, err := nats.NkeyOptionFromSeed(cfg.CredentialsFile); err != nil {
+			return nil, fmt.Errorf("cluster.credentials_file: %w", err)
+		}
 		options = append(options, nats.UserCredentials(cfg.CredentialsFile))
 	case cfg.NKeyFile != "":
 		option, err := nats.NkeyOptionFromSeed(cfg.NKeyFile)
@@ -116,13 +152,23 @@ func (s *Stream) options() ([]nats.Option, error) {
 	return options, nil
 }
 
+// refusals are the failures to connect that waiting does not mend.
+var refusals = []error{
+	nats.ErrAuthorization, nats.ErrAuthExpired, nats.ErrAuthRevoked, nats.ErrAccountAuthExpired, nats.ErrNkeysNotSupported,
+	nats.ErrSecureConnWanted, nats.ErrSecureConnRequired,
+}
+
 func isRefusal(err error) bool {
-	if err == nil {
-		return false
+	if errors.Is(err, nats.ErrTLS) {
+		// A handshake also fails when a server is slow.
+		timeout, _ := errors.AsType[net.Error](err)
+		return timeout == nil || !timeout.Timeout()
+	}
+	if network, ok := errors.AsType[*net.OpError](err); ok && network.Op == "remote error" {
+		return true // a TLS alert, which in version 1.3 comes after the handshake
 	}
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	return untrusted || errors.Is(err, nats.ErrAuthorization) || errors.Is(err, nats.ErrAuthExpired) || errors.Is(err, nats.ErrAuthRevoked) ||
-		errors.Is(err, nats.ErrSecureConnWanted) || errors.Is(err, nats.ErrSecureConnRequired) || errors.Is(err, nats.ErrTLS)
+	return untrusted || slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) })
 }
 
 // hosts leaves out the credentials that a URL may hold.

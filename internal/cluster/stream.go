@@ -91,7 +91,7 @@ func (s *Stream) MaxMessage() int { return s.maxMessage }
 func (s *Stream) Append(ctx context.Context, message []byte) (uint64, error) {
 	ack, err := s.js.Publish(ctx, s.subject("log"), message, jetstream.WithRetryAttempts(0))
 	if err != nil {
-		return 0, s.diagnose(ctx, err)
+		return 0, s.diagnose(err)
 	}
 	s.trouble.clear()
 	for acked := s.acked.Load(); acked < ack.Sequence && !s.acked.CompareAndSwap(acked, ack.Sequence); {
@@ -100,21 +100,32 @@ func (s *Stream) Append(ctx context.Context, message []byte) (uint64, error) {
 	return ack.Sequence, nil
 }
 
-func (s *Stream) diagnose(ctx context.Context, failure error) error {
+func (s *Stream) diagnose(failure error) error {
 	if errors.Is(failure, context.Canceled) {
 		return failure
 	}
-	if errors.Is(failure, jetstream.ErrNoStreamResponse) {
-		_, err := s.js.Stream(ctx, s.cfg.Stream)
-		if lost := s.checkLost(err); lost != nil {
-			return lost
-		}
+	if lost := s.lost.Load(); lost != nil {
+		return *lost
+	}
+	// During an election the question goes unanswered, and must not hold up the next append.
+	if errors.Is(failure, jetstream.ErrNoStreamResponse) && !s.looking.Swap(true) {
+		go s.lookForStream()
 	}
 	if s.trouble.lasted(&s.trouble.failing, switchAfter) && len(s.cfg.URL) > 1 && s.conn.IsConnected() {
 		s.trouble.end(&s.trouble.failing)
 		_ = s.conn.ForceReconnect() // fails only once it is closed
 	}
 	return failure
+}
+
+func (s *Stream) lookForStream() {
+	defer s.looking.Store(false)
+	ctx, cancel := context.WithTimeout(context.Background(), requestTimeout)
+	defer cancel()
+	_, err := s.js.Stream(ctx, s.cfg.Stream)
+	if lost := s.checkLost(err); lost != nil {
+		s.lost.Store(&lost)
+	}
 }
 
 // checkLost is given the outcome of each question about the stream.

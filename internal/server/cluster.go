@@ -11,16 +11,22 @@ import (
 
 // openBroker opens the data folder and, for a cluster's node, returns once it has caught up.
 func (s *Server) openBroker(ctx context.Context, cfg config.Config, options broker.Options) (err error) {
-	if c := cfg.Cluster; len(c.URL) > 0 {
-		if s.stream, err = cluster.Connect(ctx, c, s.logger); err != nil {
-			return err
-		}
-		options.Cluster = broker.ClusterOptions{
-			Stream: s.stream, WriteTimeout: time.Duration(c.WriteTimeout), NodeTimeout: time.Duration(c.NodeTimeout),
-			KeepFor: time.Duration(c.KeepFor), KeepBytes: uint64(c.KeepBytes), OnHalt: func(why error) { s.halted <- why },
-		}
+	open := func(ctx context.Context) (err error) {
+		s.broker, err = broker.Open(ctx, cfg.Data, options)
+		return err
 	}
-	if s.broker, err = broker.Open(ctx, cfg.Data, options); err != nil && s.stream != nil {
+	c := cfg.Cluster
+	if len(c.URL) == 0 {
+		return open(ctx)
+	}
+	if s.stream, err = cluster.Connect(ctx, c, s.logger); err != nil {
+		return err
+	}
+	options.Cluster = broker.ClusterOptions{
+		Stream: s.stream, WriteTimeout: time.Duration(c.WriteTimeout), NodeTimeout: time.Duration(c.NodeTimeout),
+		KeepFor: time.Duration(c.KeepFor), KeepBytes: uint64(c.KeepBytes), OnHalt: func(why error) { s.halted <- why },
+	}
+	if err = s.stream.UnlessDenied(ctx, open); err != nil {
 		s.stream.Close()
 	}
 	return err
