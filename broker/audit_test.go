@@ -50,6 +50,7 @@ func (r *rig) wantNotInLogFiles(secret string) {
 }
 
 func TestASessionIsLoggedInOrder(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	peer := adminPeer("ann")
 	peer.Door, peer.Address, peer.UserAgent = broker.DoorMTW, "192.0.2.1:5000", "test/1"
@@ -88,6 +89,7 @@ func TestASessionIsLoggedInOrder(t *testing.T) {
 }
 
 func TestRefusalsAreLoggedAtABoundedRate(t *testing.T) {
+	t.Parallel()
 	const burst, perSecond = 1000, 100
 	started := time.Now()
 	ann := newRig(t, broker.Options{}).as("ann")
@@ -101,6 +103,7 @@ func TestRefusalsAreLoggedAtABoundedRate(t *testing.T) {
 }
 
 func TestLogFiltersAndPagesBothWays(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{SegmentSize: 8 << 10})
 	overHTTP := adminPeer("bob")
 	overHTTP.Door = broker.DoorHTTP
@@ -135,6 +138,7 @@ func TestLogFiltersAndPagesBothWays(t *testing.T) {
 }
 
 func TestLogRefusesBadFiltersAndAllButAdmins(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	for filter, reason := range map[*broker.LogFilter]broker.Reason{
 		{Kind: "nope"}: broker.BadRequest, {Door: "nope"}: broker.BadRequest, {Channel: "a.*.b"}: broker.BadChannel,
@@ -147,6 +151,7 @@ func TestLogRefusesBadFiltersAndAllButAdmins(t *testing.T) {
 }
 
 func TestVerifyChecksANotedHead(t *testing.T) {
+	t.Parallel()
 	oneNodeOnly(t, "it names exact positions")
 	r := newRig(t, broker.Options{SegmentSize: 4 << 10})
 	verify := func(head string) (broker.Report, error) {

@@ -138,6 +138,7 @@ func (r *rig) keepBusy() (acked *atomic.Int64, stop func()) {
 var briefRetention = []broker.RetentionRule{{Pattern: "brief", MaxCount: 2}}
 
 func TestBackupUnderLoadRestoresToAWholePrefix(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{Retention: briefRetention})
 	r.as("ada").fill("brief", 100)
 	acked, stop := r.keepBusy()
@@ -162,6 +163,7 @@ func TestBackupUnderLoadRestoresToAWholePrefix(t *testing.T) {
 }
 
 func TestBackupIsForAdminsAndIsLogged(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	var stolen bytes.Buffer
 	eve := r.connect(broker.Peer{Principal: broker.Principal{ID: "eve", Subscribe: []string{"*"}}})
@@ -181,6 +183,7 @@ func TestBackupIsForAdminsAndIsLogged(t *testing.T) {
 }
 
 func TestBackupWhoseReaderLeavesHarmsNothing(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	first := r.as("ada").fill("a", 50)[0]
 	download, upload := io.Pipe()
@@ -226,6 +229,7 @@ func repacked(t *testing.T, archive []byte, change func([]archiveEntry) []archiv
 }
 
 func TestRestoreRefusesABadArchiveAndLeavesNothing(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	for range 5 {
 		r.as("ada").fill("a", 20)

@@ -4,6 +4,7 @@ import (
 	crand "crypto/rand"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/oklog/ulid/v2"
@@ -96,6 +97,22 @@ func (c *command) finish() {
 	c.done(c.receipt, c.err)
 	c.session.pending.done()
 	c.recycle()
+}
+
+// firstError keeps the first failure among commands that are not waited for one by one.
+type firstError struct{ err atomic.Pointer[error] }
+
+func (f *firstError) note(_ Receipt, err error) {
+	if err != nil {
+		f.err.CompareAndSwap(nil, new(err))
+	}
+}
+
+func (f *firstError) get() error {
+	if err := f.err.Load(); err != nil {
+		return *err
+	}
+	return nil
 }
 
 // commands holds those that have been answered, with the space of their bodies.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"slices"
 	"sort"
-	"sync/atomic"
 	"time"
 
 	"github.com/annal-project/annal/store"
@@ -160,22 +159,18 @@ func (m *maintainer) rewrite(ctx context.Context, s wal.SegmentInfo, forms []wal
 
 // remove deletes the oldest segment, once what rests on it is recorded again.
 func (m *maintainer) remove(ctx context.Context, s wal.SegmentInfo, e *examination) error {
-	var failure atomic.Pointer[error]
+	var failure firstError
 	for _, channel := range e.trims {
 		state, err := m.index.Channel(channel)
 		if err != nil {
 			return err
 		}
 		again := store.TrimArgs{Seq: state.TrimmedSeq, ID: state.TrimmedID}
-		m.session.submit(m.trimCommand(channel, again, state.TrimmedSeq), func(_ Receipt, err error) {
-			if err != nil {
-				failure.Store(&err)
-			}
-		})
+		m.session.submit(m.trimCommand(channel, again, state.TrimmedSeq), failure.note)
 	}
 	// A cluster's node may fail these and then recover, so a later success says nothing of them.
-	if m.session.Settle(); failure.Load() != nil {
-		return *failure.Load()
+	if m.session.Settle(); failure.get() != nil {
+		return failure.get()
 	}
 	for pins := range slices.Chunk(e.pins, pinsPerCarry) {
 		c := m.session.detailed(store.KindCarry, "", nil)

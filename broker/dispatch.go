@@ -58,7 +58,7 @@ type openRun struct {
 	queued                      *list.Element
 	timer                       *time.Timer
 	mdp                         *mdpCall
-	// mdpNode is the other node that an MDP call was handed to.
+	// mdpNode is the node that has an MDP call's client, if that is another.
 	mdpNode string
 
 	// holder is as the log has it, or is about to. In a cluster, logged is as the log has

@@ -31,6 +31,7 @@ func describeGaps(notices []broker.Notice) []string {
 }
 
 func TestCursorOlderThanRetentionGetsAGap(t *testing.T) {
+	t.Parallel()
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		r := expiringRig(t)
 		r.as("ann").fill("chat.seen", 5)
@@ -62,6 +63,7 @@ func TestCursorOlderThanRetentionGetsAGap(t *testing.T) {
 }
 
 func TestReaderWhoMissedNothingGetsNoGap(t *testing.T) {
+	t.Parallel()
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		r := expiringRig(t)
 		old := r.as("ann").fill("chat.a", 200)
@@ -79,6 +81,7 @@ func TestReaderWhoMissedNothingGetsNoGap(t *testing.T) {
 }
 
 func TestPositionsGoOnOnceRetentionHasRemovedEverything(t *testing.T) {
+	t.Parallel()
 	r := expiringRig(t)
 	last := broker.Receipt{}
 	for _, restart := range []func(){func() {}, r.restart, r.rebuild, r.rebuild} {
@@ -103,6 +106,7 @@ func TestPositionsGoOnOnceRetentionHasRemovedEverything(t *testing.T) {
 }
 
 func TestResendIsADuplicateAfterItsOriginalExpired(t *testing.T) {
+	t.Parallel()
 	r := expiringRig(t)
 	keyed, numbered := keyedMessage("chat", "secret", "k"), numberedMessage("chat", 1)
 	first := r.as("ann").publish(keyed)
@@ -121,6 +125,7 @@ func TestResendIsADuplicateAfterItsOriginalExpired(t *testing.T) {
 }
 
 func TestReadersAreToldOfEveryGapWhileRetentionRuns(t *testing.T) {
+	t.Parallel()
 	const total = 1500
 	r := newRig(t, broker.Options{SegmentSize: 4 << 10, Retention: []broker.RetentionRule{{Pattern: "*", MaxCount: 20}}})
 	var group errgroup.Group

@@ -42,6 +42,7 @@ func (a actor) scrollBack(channel string, limit int, visit func(broker.Page)) (a
 }
 
 func TestScrollingBackInABusyChannel(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{SegmentSize: 64 << 10})
 	stored := r.as("ann").fill("chat", 3000)
 	r.restart() // so that pages cross from memory into the index
@@ -55,6 +56,7 @@ func TestScrollingBackInABusyChannel(t *testing.T) {
 }
 
 func TestCostOfAPageFollowsItsSize(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	// Each message lies too far from the next to share a read.
 	padding := strings.Repeat("x", 5000)
@@ -70,6 +72,7 @@ func TestCostOfAPageFollowsItsSize(t *testing.T) {
 }
 
 func TestPagesOfLargeMessages(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann := r.as("ann")
 	sizes := []int{10, 3 << 20, 10, 3 << 20, 3 << 20, 9 << 20, 10, 10}
@@ -102,6 +105,7 @@ func TestPagesOfLargeMessages(t *testing.T) {
 
 // A door refuses text that is not a ULID. These are ULIDs that name no record.
 func TestMalformedCursorIsNotGuessedAt(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{}).as("ann")
 	stored := ann.fill("chat", 3)
 	for i := range len(ulid.ULID{}) {
@@ -121,6 +125,7 @@ func TestMalformedCursorIsNotGuessedAt(t *testing.T) {
 }
 
 func TestBadHistoryRequestIsRefused(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{}).as("ann")
 	for _, r := range []broker.Range{{Limit: -1}, {Limit: 1001}, {After: new(ulid.ULID), Since: new(time.Time)}} {
 		_, err := ann.History("chat", r)
@@ -133,6 +138,7 @@ func TestBadHistoryRequestIsRefused(t *testing.T) {
 }
 
 func TestChannelListPagesInNameOrder(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	for _, name := range []string{"chat.d", "chat", "chat-x", "chat.b", "chat-y", "chat-z"} {
 		r.as("ann").say(name, "hi")

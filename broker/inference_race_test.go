@@ -10,6 +10,7 @@ import (
 )
 
 func TestAnErasedRequestGetsNoRunAndNoReply(t *testing.T) {
+	t.Parallel()
 	requests := mist.Channel(mist.TypeInferRequest)
 	for name, erasure := range map[string]func(request, run ulid.ULID) broker.Erasure{
 		"request":   func(request, _ ulid.ULID) broker.Erasure { return broker.Erasure{Channel: requests, Message: &request} },

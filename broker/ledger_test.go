@@ -27,6 +27,7 @@ func wantSlots(t *testing.T, l *broker.Ledger, want string) {
 }
 
 func TestALedgerOutlivesItsRecordsAndLapsesAsAWhole(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{ActivityAge: time.Minute})
 	l := r.as("ada").ledger("k")
 	l.Set("old", []byte("1"))
@@ -54,6 +55,7 @@ func TestALedgerOutlivesItsRecordsAndLapsesAsAWhole(t *testing.T) {
 }
 
 func TestARepeatFindsItsRunThoughNobodyServesItNow(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ada, task := r.as("ada"), broker.Task{Handler: broker.Handler{Channel: "Echo"}, IdempotencyKey: "once"}
 	start := func() (receipt broker.Receipt, err error) {
@@ -72,6 +74,7 @@ func TestARepeatFindsItsRunThoughNobodyServesItNow(t *testing.T) {
 }
 
 func TestALedgersWritesCountAgainstTheRateLimit(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{PrincipalLimits: broker.PrincipalLimits{Rate: 1, Burst: 2}})
 	s, err := r.Attach(userPeer("ada"))
 	r.must(err)

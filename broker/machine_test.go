@@ -38,6 +38,7 @@ func (a actor) wantInstance(id, state, context string) {
 }
 
 func TestRestoreAndRepairKeepMachineBatchesWhole(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	ada := r.as("ada")
 	ada.defineSwitch("a", "b", "c")
@@ -56,6 +57,7 @@ func TestRestoreAndRepairKeepMachineBatchesWhole(t *testing.T) {
 }
 
 func TestRestoreDoesNotBringBackAnErasedContext(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	r.as("bob").defineSwitch("a")
 	r.as("ada").operate(flip("a", `{"secret":1}`))
@@ -74,6 +76,7 @@ func TestRestoreDoesNotBringBackAnErasedContext(t *testing.T) {
 }
 
 func TestInstancesOutgrowTheCache(t *testing.T) {
+	t.Parallel()
 	ada := newRig(t, broker.Options{}).as("ada")
 	ada.defineSwitch()
 	const count = 140 // 35 MB of contexts
@@ -89,6 +92,7 @@ func TestInstancesOutgrowTheCache(t *testing.T) {
 }
 
 func TestWatchesCountAsSubscriptions(t *testing.T) {
+	t.Parallel()
 	ada := newRig(t, broker.Options{MaxSubscriptions: 1}).connect(adminPeer("ada"))
 	watch := broker.Watch{Wake: func() {}}
 	first, err := ada.Watch(watch)
@@ -102,6 +106,7 @@ func TestWatchesCountAsSubscriptions(t *testing.T) {
 
 // Unbounded, these short events would make a frame larger than the log takes, and stop all writing.
 func TestShortEventsOnALargeContextAreBounded(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ada, context := r.as("ada"), fmt.Sprintf(`{"pad":%q}`, strings.Repeat("x", 250<<10))
 	ada.defineSwitch("a")
@@ -128,6 +133,7 @@ func TestShortEventsOnALargeContextAreBounded(t *testing.T) {
 }
 
 func TestShortOperationsOnLargeDefinitionsAndRecordsAreBounded(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ada, pad := r.as("ada"), fmt.Sprintf("%q", strings.Repeat("x", 250<<10))
 	var creates []broker.MachineOp
@@ -158,6 +164,7 @@ func TestShortOperationsOnLargeDefinitionsAndRecordsAreBounded(t *testing.T) {
 }
 
 func TestASnapshotTellsAWriterNothingOfTheContext(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	r.as("ada").defineSwitch("a")
 	snapshot := broker.MachineOp{Action: broker.SnapshotInstance, Instance: "a"}
@@ -171,6 +178,7 @@ func TestASnapshotTellsAWriterNothingOfTheContext(t *testing.T) {
 }
 
 func TestARepeatDoesNotShowAContextWhoseErasureIsOrdered(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	bob, root, keyed := r.as("bob"), r.as("root"), flip("a", `{"secret":1}`)
 	bob.defineSwitch("a")
@@ -185,6 +193,7 @@ func TestARepeatDoesNotShowAContextWhoseErasureIsOrdered(t *testing.T) {
 }
 
 func TestDeepGuardsOnALargeContextAreBounded(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{MaxMessageSize: 8 << 20})
 	ada := r.as("ada")
 	definition := `{"states":["s"],"initial":"s","transitions":[{"from":"s","to":"s","event":"FLIP","guard":"ctx` + strings.Repeat(".a", 60) + `"}]}`

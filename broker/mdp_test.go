@@ -8,6 +8,7 @@ import (
 )
 
 func TestAnAgentStartsNoCallForAnErasedRun(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ada := r.as("ada")
 	agent := r.connect(broker.Peer{Principal: broker.AgentPrincipal("calc"), Door: broker.DoorServer})
@@ -28,6 +29,7 @@ func TestAnAgentStartsNoCallForAnErasedRun(t *testing.T) {
 }
 
 func TestAnMDPClientsIDCannotPutItsCredentialInTheLog(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	const key = "a-pasted-api-key"
 	for _, admin := range []bool{true, false} {

@@ -128,19 +128,27 @@ func sealHandoff(node string, to *mdpListing, call *mdpCall) ([]byte, error) {
 	return append(wal.AppendField(nil, node), sealed...), nil
 }
 
-// takeHandoff attaches a committed call from another node to its client here.
-func (n *node) takeHandoff(c *command) {
-	f := wal.ReadFields(c.handoff)
-	if c.err != nil || c.receipt.Duplicate {
-		return
+// placeCall notes which node alone can deliver a committed task, should it be an MDP call.
+func (n *node) placeCall(c *command, sender string) {
+	f, to := wal.ReadFields(c.handoff), sender
+	if c.handoff != nil {
+		to = strings.Clone(f.String())
 	}
-	if to := f.String(); to != n.id {
-		n.calls.handOff(c.receipt.ID, strings.Clone(to), n.peers.caughtUp && n.peers.hasDropped(to))
-		return
+	switch {
+	case to != n.id:
+		n.calls.handOff(c.receipt.ID, to, n.peers.caughtUp && n.peers.hasDropped(to))
+	case c.handoff != nil:
+		n.takeHandoff(c.receipt.ID, f.Rest())
+	case c.session == nil: // it was given up on, and its credentials with it
+		n.calls.handOff(c.receipt.ID, to, true)
 	}
+}
+
+// takeHandoff attaches a call from another node to its client here.
+func (n *node) takeHandoff(run ulid.ULID, sealed []byte) {
 	var call *mdpCall
 	var h handoff
-	opened, err := hpke.Open(handoffKey(), hpke.HKDFSHA256(), hpke.ChaCha20Poly1305(), []byte(n.id), f.Rest())
+	opened, err := hpke.Open(handoffKey(), hpke.HKDFSHA256(), hpke.ChaCha20Poly1305(), []byte(n.id), sealed)
 	if err == nil && json.Unmarshal(opened, &h) == nil {
 		n.mdp.mu.Lock()
 		if client := n.mdp.clients[h.Client]; client != nil && client.token == h.Token {
@@ -148,14 +156,13 @@ func (n *node) takeHandoff(c *command) {
 		}
 		n.mdp.mu.Unlock()
 	}
-	n.calls.attach(c.receipt.ID, call)
+	n.calls.attach(run, call)
 }
 
-// handOff notes that only another node can deliver a call, and ends it if that one has gone.
 func (d *dispatcher) handOff(id ulid.ULID, node string, gone bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if run := d.open[id]; run != nil {
+	if run := d.open[id]; run != nil && isMDP(run.handler) {
 		if run.mdpNode = node; gone {
 			d.disconnect(run)
 		}

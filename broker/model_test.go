@@ -63,6 +63,7 @@ type brokerMachine struct {
 }
 
 func TestBrokerMatchesModel(t *testing.T) {
+	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
 		m := &brokerMachine{
 			rig:  newRig(t, broker.Options{SegmentSize: 4 << 10, Retention: modelRules, ActivityAge: time.Hour, SweepInterval: time.Hour}),

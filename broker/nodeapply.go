@@ -181,8 +181,8 @@ func (d *decider) decideEntry(next *arrival, cluster string) *batchMark {
 func (n *node) conclude(next arrival) {
 	if !n.broken && !next.repeat {
 		for _, c := range next.commands {
-			if c.handoff != nil {
-				n.takeHandoff(c)
+			if c.record.Kind == store.KindTask && c.err == nil && !c.receipt.Duplicate {
+				n.placeCall(c, next.node)
 			}
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -34,6 +36,9 @@ const withoutRig = "^TestCluster|^TestCodec|^TestAssembler|^TestSameBatches|^Tes
 func TestMain(m *testing.M) {
 	flag.Parse()
 	setting := func(name string) string { return flag.Lookup("test." + name).Value.String() }
+	if setting("parallel") == flag.Lookup("test.parallel").DefValue { // many of the tests mostly wait
+		_ = flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), 6)))
+	}
 	code := 0
 	if strings.Contains(*order, "queue") {
 		code = m.Run()

@@ -60,15 +60,18 @@ func (p *poster) post(ctx context.Context, runs ...ulid.ULID) (err error) {
 	p.turn.Lock()
 	defer p.turn.Unlock()
 	b, posted := p.broker, false
+	// Having someone to answer, a post does not wait out an outage, by whose end its text may be erased.
+	var lost firstError
 	for _, id := range runs {
 		c, failure := p.command(id)
 		if err = cmp.Or(err, failure); c != nil {
-			posted, err = true, cmp.Or(err, b.queue.put(c, true))
+			b.calls.server.submit(c, lost.note)
+			posted = true
 		}
 	}
 	if posted {
 		_, failure := b.calls.server.submitAndWait(ctx, b.calls.server.barrier())
-		err = cmp.Or(err, failure)
+		err = cmp.Or(err, failure, lost.get())
 	}
 	return err
 }

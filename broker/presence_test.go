@@ -58,6 +58,7 @@ func (a actor) memberNames(channel string) []string {
 }
 
 func TestUserWithTwoTabsStaysUntilBothClose(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann := r.as("ann")
 	list := ann.watch(broker.Subscribe{Channel: "chat"})
@@ -72,6 +73,7 @@ func TestUserWithTwoTabsStaysUntilBothClose(t *testing.T) {
 }
 
 func TestEachUnnamedConnectionIsAMember(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	peer := adminPeer("local")
 	peer.Principal.Anonymous = true
@@ -82,6 +84,7 @@ func TestEachUnnamedConnectionIsAMember(t *testing.T) {
 }
 
 func TestRestartAndReplayReviveNobody(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	for _, restart := range []func(){r.restart, r.rebuild} {
 		r.connect(clientKeyPeer("bob", "tab")).enter("chat").say("chat", "here") // and never leaves
@@ -93,6 +96,7 @@ func TestRestartAndReplayReviveNobody(t *testing.T) {
 }
 
 func TestMovedSubscriptionKeepsItsMemberListTrue(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann, bob := r.as("ann"), r.as("bob").enter("chat")
 	r.as("cy").enter("chat")
@@ -104,6 +108,7 @@ func TestMovedSubscriptionKeepsItsMemberListTrue(t *testing.T) {
 }
 
 func TestPresenceConvergesUnderChurn(t *testing.T) {
+	t.Parallel()
 	r, rng := newRig(t, broker.Options{}), rand.New(rand.NewPCG(1, 1))
 	// Each listener polls once in so many changes; the last falls behind what a room remembers.
 	lists := map[int]*roster{}

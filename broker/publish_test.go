@@ -47,6 +47,7 @@ func (a actor) wantRefused(p broker.Publish, reason broker.Reason) {
 }
 
 func TestResendAfterLostAckIsStoredOnce(t *testing.T) {
+	t.Parallel()
 	for name, p := range map[string]broker.Publish{"key": keyedMessage("chat", "1", "k"), "number": numberedMessage("chat", 1)} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, broker.Options{})
@@ -60,6 +61,7 @@ func TestResendAfterLostAckIsStoredOnce(t *testing.T) {
 }
 
 func TestKeyLastsItsWholeWindowAcrossRestarts(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	p := keyedMessage("chat", "hi", "k")
 	first := r.as("ann").publish(p)
@@ -75,6 +77,7 @@ func TestKeyLastsItsWholeWindowAcrossRestarts(t *testing.T) {
 }
 
 func TestKeysAndProducersBelongToOnePrincipal(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann, bob := r.as("ann"), r.as("bob")
 	stored := []broker.Receipt{
@@ -93,6 +96,7 @@ func TestKeysAndProducersBelongToOnePrincipal(t *testing.T) {
 }
 
 func TestResentPipelineGetsItsFirstReceipts(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	message := func(i int) broker.Publish { return numberedMessage("chat."+strconv.Itoa(i%3), i+1) }
 	first := r.as("ann").pipeline(2000, message)
@@ -105,6 +109,7 @@ func TestResentPipelineGetsItsFirstReceipts(t *testing.T) {
 }
 
 func TestResendHasItsReceiptToTheStatedDepth(t *testing.T) {
+	t.Parallel()
 	const depth = 16_384
 	ann := newRig(t, broker.Options{}).as("ann")
 	first := ann.pipeline(depth+2, func(i int) broker.Publish { return numberedMessage("chat", i+1) })
@@ -113,6 +118,7 @@ func TestResendHasItsReceiptToTheStatedDepth(t *testing.T) {
 }
 
 func TestPassedOverNumberIsOutOfOrder(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{}).as("ann")
 	stored := []broker.Receipt{ann.publish(numberedMessage("chat", 2)), ann.publish(numberedMessage("chat", 4))}
 	ann.wantRefused(numberedMessage("chat", 1), broker.OutOfOrder)
@@ -122,6 +128,7 @@ func TestPassedOverNumberIsOutOfOrder(t *testing.T) {
 }
 
 func TestManyWritersMakeOneOrder(t *testing.T) {
+	t.Parallel()
 	const writers, each = 16, 100
 	r := newRig(t, broker.Options{SegmentSize: 16 << 10})
 	live, pattern := r.as("bob").follow(broker.Subscribe{Channel: "chat"}), r.as("bob").follow(broker.Subscribe{Channel: "*"})
@@ -156,6 +163,7 @@ func TestManyWritersMakeOneOrder(t *testing.T) {
 }
 
 func TestMessageOverTheLimitIsRefused(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{MaxMessageSize: 100}).as("ann")
 	withMetadata := textMessage("chat", strings.Repeat("x", 94))
 	withMetadata.Metadata = []byte(`{"a":1}`)
@@ -166,6 +174,7 @@ func TestMessageOverTheLimitIsRefused(t *testing.T) {
 }
 
 func TestWhateverIsAcceptedFitsAFrame(t *testing.T) {
+	t.Parallel()
 	// Each name is as long as it may be, in the characters that escape worst.
 	r := newRig(t, broker.Options{})
 	name := strings.Repeat(`"`, mtw.MaxNameLen)
@@ -197,6 +206,7 @@ func TestWhateverIsAcceptedFitsAFrame(t *testing.T) {
 }
 
 func TestBadMessageIsRefusedAndNothingStored(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{}).as("ann")
 	payload := func(kind mtw.Kind, data string) mtw.Payload { return mtw.Payload{Kind: kind, Data: []byte(data)} }
 	for reason, messages := range map[broker.Reason][]broker.Publish{
@@ -229,6 +239,7 @@ func TestBadMessageIsRefusedAndNothingStored(t *testing.T) {
 }
 
 func TestPublisherCannotForgeMetadata(t *testing.T) {
+	t.Parallel()
 	ann := newRig(t, broker.Options{}).as("ann")
 	for metadata, want := range map[string]string{
 		` { } `: "",
@@ -246,6 +257,7 @@ func TestPublisherCannotForgeMetadata(t *testing.T) {
 }
 
 func TestPublisherMayReuseItsBuffers(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	live, ann, buffer := r.as("bob").follow(broker.Subscribe{Channel: "chat"}), r.as("ann"), []byte("a")
 	ann.pipeline(3, func(i int) broker.Publish {
@@ -257,6 +269,7 @@ func TestPublisherMayReuseItsBuffers(t *testing.T) {
 }
 
 func TestReadIsAnsweredWhileTheSessionKeepsPublishing(t *testing.T) {
+	t.Parallel()
 	const enough = 20_000
 	ann := newRig(t, broker.Options{}).as("ann")
 	// Each receipt sends the next message, so one is always unanswered.
@@ -275,6 +288,7 @@ func TestReadIsAnsweredWhileTheSessionKeepsPublishing(t *testing.T) {
 }
 
 func TestCloseCommitsWhatWasSubmitted(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann := r.as("ann")
 	var acknowledged atomic.Int64

@@ -231,6 +231,7 @@ func damagedRig(t *testing.T) (r *rig, want []string) {
 }
 
 func TestRepairOnlyWhereItIsNeededAndSafe(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	r.as("ada").fill("a", 50)
 	if _, err := broker.Repair(r.ctx, r.dir, broker.RepairOptions{}); !errors.Is(err, wal.ErrLocked) {
@@ -284,6 +285,7 @@ func (d dyingDisk) OpenFile(name string, flag int) (f wal.File, err error) {
 }
 
 func TestRepairKilledAtEveryStep(t *testing.T) {
+	t.Parallel()
 	oneNodeOnly(t, "a damaged node is replaced, not repaired")
 	for steps := 0; ; steps++ {
 		r, want := damagedRig(t)
@@ -319,6 +321,7 @@ func TestRepairKilledAtEveryStep(t *testing.T) {
 }
 
 func TestRepairAmongExpiredAndErasedRecords(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{Retention: briefRetention})
 	ada := r.as("ada")
 	for range 6 {

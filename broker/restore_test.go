@@ -27,6 +27,7 @@ func checkOnFiles(t *testing.T, property func(*rapid.T)) {
 }
 
 func TestRestoreOfAnEmptyLog(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	other, _ := r.restored(r.backUp(), broker.RestoreOptions{})
 	if receipt := other.as("ada").say("a", "first"); receipt.Seq != 1 {
@@ -35,6 +36,7 @@ func TestRestoreOfAnEmptyLog(t *testing.T) {
 }
 
 func TestRestoreUntil(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	ada, began := r.as("ada"), r.clock.now()
 	one := ada.say("a", "one")
@@ -88,6 +90,7 @@ func TestRestoreUntil(t *testing.T) {
 }
 
 func TestRestoreKeepsAChannelsErasureWithItsTrim(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	r.as("ada").fill("a", 3)
 	erased, err := r.as("root").Erase(r.ctx, broker.Erasure{Channel: "a"})
@@ -99,6 +102,7 @@ func TestRestoreKeepsAChannelsErasureWithItsTrim(t *testing.T) {
 }
 
 func TestRestoreUndoesWhatLeftTheKeptPartAlone(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{Retention: briefRetention})
 	last := r.as("ada").say("a", "kept")
 	r.as("bob").fill("brief", 10)
@@ -113,6 +117,7 @@ func TestRestoreUndoesWhatLeftTheKeptPartAlone(t *testing.T) {
 }
 
 func TestRestoreKeepsWhatRemovedSegmentsDecided(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{Retention: briefRetention, ActivityAge: time.Minute})
 	ada := r.as("ada")
 	first := ada.say("brief", "gone")
@@ -132,6 +137,7 @@ func TestRestoreKeepsWhatRemovedSegmentsDecided(t *testing.T) {
 }
 
 func TestCursorFromBeyondTheCutIsReset(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{})
 	sent := r.as("ada").fill("a", 10)
 	other, _ := r.restored(r.backUp(), untilID(sent[3].ID))

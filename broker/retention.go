@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/annal-project/annal/protocol/mtw"
@@ -54,8 +53,7 @@ func (m *maintainer) sweep(ctx context.Context, thorough bool) error {
 }
 
 func (m *maintainer) trimChannels(ctx context.Context) error {
-	var failure error
-	var failed sync.Once
+	var failure firstError
 	rules := m.opts.Retention
 	for i, rule := range rules {
 		var aged uint64 // every record up to this position is too old
@@ -72,16 +70,12 @@ func (m *maintainer) trimChannels(ctx context.Context) error {
 			}
 			trim, err := m.excess(ctx, name, state, rule, aged)
 			if err == nil && trim.Seq > 0 {
-				m.session.submit(m.trimCommand(name, trim, state.TrimmedSeq), func(_ Receipt, err error) {
-					if err != nil {
-						failed.Do(func() { failure = err })
-					}
-				})
+				m.session.submit(m.trimCommand(name, trim, state.TrimmedSeq), failure.note)
 			}
 			return err
 		})
-		if m.session.Settle(); err != nil || failure != nil {
-			return errors.Join(err, failure)
+		if m.session.Settle(); err != nil || failure.get() != nil {
+			return errors.Join(err, failure.get())
 		}
 	}
 	return nil

@@ -28,6 +28,7 @@ func eventsOf(notices []broker.Notice) []string {
 }
 
 func TestCursorOfAnEmptyChannelResumes(t *testing.T) {
+	t.Parallel()
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		for _, earlier := range []int{0, 3} { // an empty log, then only an empty channel
 			r := newRig(t, broker.Options{})
@@ -43,6 +44,7 @@ func TestCursorOfAnEmptyChannelResumes(t *testing.T) {
 }
 
 func TestReturnAfterDaysReplaysEverything(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{SegmentSize: 64 << 10})
 	cursor := r.as("ann").say("chat.a", "seen").ID
 	var missed []broker.Receipt
@@ -59,6 +61,7 @@ func TestReturnAfterDaysReplaysEverything(t *testing.T) {
 }
 
 func TestCursorFromAnotherLogIsReset(t *testing.T) {
+	t.Parallel()
 	oneNodeOnly(t, "the stream gives back what a backup lacks")
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		for _, keptByBackup := range []int{0, 2} { // a wiped disk, then a restored backup
@@ -124,6 +127,7 @@ func (f *follower) readInOrder(first, last uint64) error {
 }
 
 func TestHandOverFromReplayToLive(t *testing.T) {
+	t.Parallel()
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		r := newRig(t, broker.Options{SegmentSize: 64 << 10})
 		r.as("ann").fill("chat.a", 600)
@@ -139,6 +143,7 @@ func TestHandOverFromReplayToLive(t *testing.T) {
 }
 
 func TestReaderBehindABurstCatchesUpInBoundedSteps(t *testing.T) {
+	t.Parallel()
 	eachWayToFollow(t, func(t *testing.T, name string) {
 		r := newRig(t, broker.Options{})
 		ann, slow, quick := r.as("ann"), r.as("bob").pull(broker.Subscribe{Channel: name}), r.as("cy").pull(broker.Subscribe{Channel: name})
@@ -168,6 +173,7 @@ func TestReaderBehindABurstCatchesUpInBoundedSteps(t *testing.T) {
 }
 
 func TestCrowdOfReplaysSharesABudgetAndPublishingGoesOn(t *testing.T) {
+	t.Parallel()
 	const stored = 1000
 	r := newRig(t, broker.Options{})
 	r.as("ann").fill("chat.a", stored)
@@ -210,6 +216,7 @@ func TestCrowdOfReplaysSharesABudgetAndPublishingGoesOn(t *testing.T) {
 }
 
 func TestQuietPatternSkipsABusyLog(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	ann := r.as("ann")
 	ann.fill("other", 10_000)
@@ -235,6 +242,7 @@ func TestQuietPatternSkipsABusyLog(t *testing.T) {
 }
 
 func TestSubscribingAgainChangesNothingUnlessItMoves(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	stored, bob := r.as("ann").fill("chat", 3), r.as("bob")
 	first := bob.follow(broker.Subscribe{Channel: "chat"})
@@ -247,6 +255,7 @@ func TestSubscribingAgainChangesNothingUnlessItMoves(t *testing.T) {
 }
 
 func TestBadSubscriptionIsRefused(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{MaxSubscriptions: 1})
 	ann := r.as("ann")
 	ann.follow(broker.Subscribe{Channel: "chat"})
@@ -280,6 +289,7 @@ func (a actor) restored() []*follower {
 }
 
 func TestClientKeyRestoresSubscriptionsAfterWhatWasConfirmed(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	bob := r.connect(clientKeyPeer("bob", "tab"))
 	sub := bob.follow(broker.Subscribe{Channel: "chat.*"})
@@ -298,6 +308,7 @@ func TestClientKeyRestoresSubscriptionsAfterWhatWasConfirmed(t *testing.T) {
 }
 
 func TestUnsubscribeAlwaysForgetsAClientKeysSubscription(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, broker.Options{})
 	bob := r.connect(clientKeyPeer("bob", "tab"))
 	bob.follow(broker.Subscribe{Channel: "chat"})

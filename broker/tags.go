@@ -97,7 +97,7 @@ func (b *Broker) messageAt(channel string, position uint64) (found *Message, err
 
 // trimTags expires the pointers whose messages have expired.
 func (m *maintainer) trimTags(ctx context.Context) error {
-	failures := make(chan error, 1)
+	var failure firstError
 	err := m.reader.AllChannels(tagPrefix+"*", func(bucket string, state store.Channel) error {
 		_, channel, _ := strings.Cut(strings.TrimPrefix(bucket, tagPrefix), ".")
 		tagged, err := m.index.Channel(channel)
@@ -106,19 +106,12 @@ func (m *maintainer) trimTags(ctx context.Context) error {
 		}
 		trim, err := m.excess(ctx, bucket, state, RetentionRule{}, tagged.TrimmedPosition()+1)
 		if err == nil && trim.Seq > 0 {
-			m.session.submit(m.trimCommand(bucket, trim, state.TrimmedSeq), func(_ Receipt, err error) {
-				if err != nil {
-					select {
-					case failures <- err:
-					default:
-					}
-				}
-			})
+			m.session.submit(m.trimCommand(bucket, trim, state.TrimmedSeq), failure.note)
 		}
 		return err
 	})
-	if m.session.Settle(); len(failures) > 0 {
-		return errors.Join(err, <-failures)
+	if m.session.Settle(); failure.get() != nil {
+		return errors.Join(err, failure.get())
 	}
 	return err
 }

@@ -53,6 +53,7 @@ func (r *rig) alter(position uint32) {
 }
 
 func TestTamperingIsCaughtAndReported(t *testing.T) {
+	t.Parallel()
 	oneNodeOnly(t, "it names exact positions")
 	for name, c := range map[string]struct {
 		tamper       func(*rig)
@@ -84,6 +85,7 @@ func TestTamperingIsCaughtAndReported(t *testing.T) {
 }
 
 func TestCutBesideAnAnnouncedOneIsCaught(t *testing.T) {
+	t.Parallel()
 	oneNodeOnly(t, "it names exact positions")
 	r := closedRig(t)
 	r.start()
@@ -96,6 +98,7 @@ func TestCutBesideAnAnnouncedOneIsCaught(t *testing.T) {
 }
 
 func TestNotedHeadCatchesWhatTheChainCannot(t *testing.T) {
+	t.Parallel()
 	for cause, tamper := range map[string]func(*rig){
 		"was rewritten": func(r *rig) {
 			r.alter(3)
@@ -127,6 +130,7 @@ func (d watchedDisk) OpenFile(name string, flag int) (wal.File, error) {
 }
 
 func TestVerifyWithMaintenanceAtEveryStep(t *testing.T) {
+	t.Parallel()
 	for step, reached := 1, true; reached; step++ {
 		r := folderRig(t, broker.Options{Retention: briefRetention, ActivityAge: time.Minute})
 		for i := range 24 {
@@ -150,6 +154,7 @@ func TestVerifyWithMaintenanceAtEveryStep(t *testing.T) {
 }
 
 func TestVerifyBesideABusyBroker(t *testing.T) {
+	t.Parallel()
 	r := folderRig(t, broker.Options{Retention: briefRetention})
 	acked, stop := r.keepBusy()
 	defer stop()
