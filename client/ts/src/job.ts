@@ -63,7 +63,7 @@ export class HeldJob implements Job {
       this.#partial = /[\ud800-\udbff]/.test(chunk.slice(-1)) ? chunk.slice(-1) : "";
       this.#sendChunk(chunk.slice(0, chunk.length - this.#partial.length));
     }
-    await this.#outbox.room(() => this.signal.aborted);
+    await this.#outbox.room(this.signal);
   }
 
   async callTool(name: string, args: unknown = {}): Promise<ToolResult> {

@@ -43,6 +43,9 @@ export class Link {
     this.#options = options;
     this.#events = events;
     this.#backoff = options.minBackoff;
+  }
+
+  start(): void {
     this.#after(0, () => this.#attempt());
   }
 

@@ -8,14 +8,16 @@ import { randomId, serialize, type Envelope, type Outgoing } from "./wire.js";
 /** Sent and unanswered. The server finds the receipt of a resent publish up to 16,384 back. */
 const maxInFlight = { count: 4096, size: 32 << 20 };
 const maxHeld = { count: 100_000, size: 64 << 20 };
-/** The server remembers an idempotency key for 24 hours. */
-const maxKeyAge = 23 * 3600_000;
+/** The server remembers an idempotency key for 24 hours, and a producer's numbers for 7 days. */
+const maxAgeHours = { key: 23, number: 6 * 24 };
 
 interface Entry extends SavedWrite {
   size: number;
   draft: Draft | undefined;
   /** Given when a publish is first sent, so that numbers rise in the order of sending. */
   producerSeq?: number;
+  /** When this client first sent it. */
+  sentAt?: number;
   /** Gets the answer's data, or the failure. */
   settle(data: unknown, error: Error | undefined): void;
 }
@@ -54,7 +56,7 @@ export class Outbox {
     this.#link = link;
     this.#saved = saved;
     this.#events = events;
-    this.#restore();
+    this.#restore(saved?.load() ?? []);
   }
 
   get persistent(): boolean {
@@ -96,9 +98,14 @@ export class Outbox {
     return entry;
   }
 
-  /** Waits until what is added next would be sent without delay, or until `unless` holds. */
-  async room(unless: () => boolean): Promise<void> {
-    while ((this.#entries.size >= maxInFlight.count || this.#size >= maxInFlight.size) && !unless()) await this.#moved.next();
+  /** Waits until what is added next would be sent without delay, or throws the signal's reason. */
+  async room(signal: AbortSignal): Promise<void> {
+    while (this.#entries.size >= maxInFlight.count || this.#size >= maxInFlight.size) {
+      signal.throwIfAborted();
+      const stopListening = onAbort(signal, () => this.#moved.fire());
+      await this.#moved.next();
+      stopListening();
+    }
   }
 
   /** Waits until everything queued so far has been answered. */
@@ -113,7 +120,11 @@ export class Outbox {
   resend(): void {
     this.#inFlight.clear();
     this.#inFlightSize = 0;
-    this.#restore(); // a tab that has closed since may have left some
+    try {
+      if (this.#saved) this.#restore(this.#saved.load()); // other tabs have added and removed some
+    } catch {
+      // The storage cannot be read now. What is in it stays there, and what is in hand can still be sent.
+    }
     this.#unsent = this.#entries.values();
     this.#pump();
   }
@@ -139,20 +150,32 @@ export class Outbox {
     this.#moved.fire();
   }
 
-  #restore(): void {
-    for (const write of this.#saved?.load() ?? []) {
-      if (this.#entries.has(write.id)) continue;
-      try {
-        this.#hold({ ...write, size: serialize(write.envelope).size, draft: toDraft(write, true), settle() {} });
-      } catch {
-        // Something else has damaged the item, and it must not hold up the others.
-      }
+  /** Brings the entries into line with what is saved. Those that have been sent keep their place, since their numbers must rise. */
+  #restore(saved: SavedWrite[]): void {
+    const places = new Map(saved.map(({ id }, place) => [id, place]));
+    const found = saved.filter(({ id }) => !this.#entries.has(id)).flatMap(toRestored).reverse();
+    for (const entry of [...this.#entries.values()]) {
+      if (entry.sentAt !== undefined) continue;
+      this.#release(entry);
+      const place = places.get(entry.id);
+      while (found.length > 0 && places.get(found.at(-1)!.id)! < (place ?? -1)) this.#hold(found.pop()!);
+      // If another tab's write is no longer saved, that tab has had its answer or given it up.
+      if (place !== undefined || !entry.draft?.restored) this.#hold(entry);
     }
+    while (found.length > 0) this.#hold(found.pop()!);
+    this.#moved.fire();
   }
 
   #hold(entry: Entry): void {
     this.#entries.set(entry.id, entry);
     this.#size += entry.size;
+    if (entry.draft) this.#draftsChanged();
+  }
+
+  #release(entry: Entry): void {
+    this.#entries.delete(entry.id);
+    this.#size -= entry.size;
+    if (this.#inFlight.delete(entry)) this.#inFlightSize -= entry.size;
     if (entry.draft) this.#draftsChanged();
   }
 
@@ -162,8 +185,10 @@ export class Outbox {
       const entry = this.#unsent.next().value!;
       let { envelope } = entry;
       const restsOnKey = entry.draft && (this.persistent || envelope.type !== "publish");
-      if (restsOnKey && Date.now() - entry.createdAt > maxKeyAge) {
-        this.#settle(entry, undefined, new AnnalError("expired", "the write is over 23 hours old, so sending it again might store it twice"));
+      entry.sentAt ??= Date.now();
+      const [since, hours] = restsOnKey ? [entry.createdAt, maxAgeHours.key] : [entry.sentAt, maxAgeHours.number];
+      if (entry.draft && Date.now() - since > hours * 3600_000) {
+        this.#settle(entry, undefined, new AnnalError("expired", `the write is over ${hours} hours old, so sending it again might store it twice`));
         continue;
       }
       if (envelope.type === "publish") {
@@ -176,14 +201,11 @@ export class Outbox {
   }
 
   #settle(entry: Entry, data: unknown, error: Error | undefined): void {
-    this.#entries.delete(entry.id);
-    this.#size -= entry.size;
-    if (this.#inFlight.delete(entry)) this.#inFlightSize -= entry.size;
     if (entry.draft) {
       this.#saved?.remove(entry.id);
       this.#events.settled(entry.draft, data, error);
-      this.#draftsChanged();
     }
+    this.#release(entry);
     entry.settle(data, error);
     this.#moved.fire();
   }
@@ -191,5 +213,13 @@ export class Outbox {
   #draftsChanged(): void {
     this.#drafts = undefined;
     this.#events.changed();
+  }
+}
+
+function toRestored(write: SavedWrite): Entry[] {
+  try {
+    return [{ ...write, size: serialize(write.envelope).size, draft: toDraft(write, true), settle() {} }];
+  } catch {
+    return []; // something else has damaged the item, and it must not hold up the others
   }
 }

@@ -83,6 +83,7 @@ export class Session {
       settled: (draft, data, error) => (error ? this.events.emit("dropped", draft, error) : this.events.emit("stored", draft, toReceipt(data))),
     });
     this.workers = new Workers(this.link, this.outbox);
+    this.link.start(); // last, since nothing could close a client whose constructor threw
   }
 
   checkOpen(): void {

@@ -37,10 +37,15 @@ export class SavedWrites {
     this.#servers = urls.map((url) => url.split("?")[0]!);
   }
 
-  /** Those meant for any of these servers, oldest first. An item that cannot be read is left alone. */
+  /** Those meant for any of these servers, oldest first. An item that cannot be parsed is left alone. */
   load(): SavedWrite[] {
-    const keys = Array.from({ length: this.#storage.length }, (_, index) => this.#storage.key(index) ?? "");
-    const items = [...new Set(keys)].filter((key) => key.startsWith(this.#prefix)).flatMap((key) => this.#read(key) ?? []);
+    let items: Item[];
+    try {
+      const keys = Array.from({ length: this.#storage.length }, (_, index) => this.#storage.key(index) ?? "");
+      items = [...new Set(keys)].filter((key) => key.startsWith(this.#prefix)).flatMap((key) => this.#read(key) ?? []);
+    } catch (cause) {
+      throw new AnnalError("storage", `the saved writes cannot be read: ${asError(cause).message}`, 0, { cause });
+    }
     items.sort((a, b) => a.order - b.order);
     this.#order = Math.max(this.#order, items.at(-1)?.order ?? 0);
     return items;
@@ -64,8 +69,9 @@ export class SavedWrites {
   }
 
   #read(key: string): Item | undefined {
+    const json = this.#storage.getItem(key) ?? "";
     try {
-      const item = JSON.parse(this.#storage.getItem(key) ?? "") as Item;
+      const item = JSON.parse(json) as Item;
       const sound = key === this.#prefix + item.id && Number.isFinite(item.order + item.createdAt) && typeof fields(item.envelope).type === "string";
       return sound && item.servers.some((server) => this.#servers.includes(server)) ? item : undefined;
     } catch {

@@ -5,7 +5,7 @@ import { test as nodeTest } from "node:test";
 import { Client } from "@annal-project/client";
 import { eventually, patience, startAnnal } from "../../../e2e/browser/annal.mjs";
 
-export { eventually };
+export { eventually, patience };
 
 export const test = (name, body) => nodeTest(name, { timeout: 4 * patience }, body);
 

@@ -121,3 +121,21 @@ test("an aborted write is not sent, a full outbox refuses, and close fails the r
   assert.deepEqual((await waiting).map(({ reason }) => reason.reason), Array(7).fill("closed"));
   await assert.rejects(client.publish("c", "late"), { reason: "closed" });
 });
+
+test("a publish is not sent again once the server may have forgotten its number", async (t) => {
+  const server = await serve(t);
+  const cutter = await proxy(t, server);
+  const client = open(t, cutter);
+  await reaches(client, "connected");
+  cutter.downstream = () => undefined;
+  const unanswered = assert.rejects(client.publish("c", "sent"), { reason: "expired" });
+  await eventually("it is stored", async () => (await stored(server, "c")).length === 1);
+  cutter.refusing = true;
+  cutter.cut();
+  await reaches(client, "reconnecting");
+  const waiting = client.publish("c", "never sent");
+  t.mock.timers.enable({ apis: ["Date"], now: Date.now() + 7 * 24 * 3600_000 });
+  Object.assign(cutter, { refusing: false, downstream: (chunk) => chunk });
+  await Promise.all([unanswered, waiting]);
+  assert.deepEqual(await stored(server, "c"), ["sent", "never sent"]);
+});

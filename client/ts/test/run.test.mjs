@@ -141,3 +141,20 @@ test("closing the client does not pass for the end of a run", async (t) => {
   client.close();
   await assert.rejects(reading, { reason: "closed" });
 });
+
+test("a write that waits for room in the outbox throws when its job is aborted", async (t) => {
+  const server = await serve(t);
+  const client = open(t, server);
+  let job;
+  const worker = await client.work({ agent: "a" }, (given) => new Promise(() => (job = given)));
+  await client.ask({ agent: "a" });
+  await eventually("the job has begun", () => job);
+  await server.kill();
+  let failure;
+  (async () => {
+    for (;;) await job.write("x");
+  })().catch((error) => (failure = error));
+  await worker.stop(0);
+  await eventually("the write has thrown", () => failure);
+  assert.equal(failure, job.signal.reason);
+});

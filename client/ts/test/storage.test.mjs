@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { eventually, memoryStorage, numbers, open, proxy, reaches, serve, sign, stored, test, texts, withAuth } from "./helpers.mjs";
+import { eventually, memoryStorage, numbers, open, patience, proxy, reaches, serve, sign, stored, test, texts, withAuth } from "./helpers.mjs";
 
 /** Queues writes and goes away before connecting, like a page that is reloaded while offline. */
 function leaveBehind(t, server, options, ...sent) {
@@ -95,4 +95,64 @@ test("a write that cannot be saved is refused and not sent", async (t) => {
   await assert.rejects(client.publish("c", "a"), { reason: "storage", message: /quota exceeded/ });
   await client.publish("c", "b");
   assert.deepEqual(await stored(server, "c"), ["b"]);
+});
+
+test("tabs that wrote while offline send in the order of the writing", async (t) => {
+  const server = await serve(t);
+  const storage = memoryStorage();
+  t.mock.timers.enable({ apis: ["Date"], now: Date.now() });
+  const [stays, closes] = [open(t, server, { storage }), open(t, server, { storage })];
+  for (const text of numbers(6)) {
+    (text % 2 ? stays : closes).publish("c", text).catch(() => {});
+    t.mock.timers.tick(1);
+  }
+  closes.close();
+  await stays.flush();
+  assert.deepEqual(await stored(server, "c"), numbers(6));
+});
+
+test("what is taken up from another tab does not overtake a publish that has its number", async (t) => {
+  const server = await serve(t);
+  const storage = memoryStorage();
+  const client = open(t, server, { storage });
+  await reaches(client, "connected");
+  t.mock.timers.enable({ apis: ["Date"], now: Date.now() });
+  const killed = server.kill();
+  leaveBehind(t, server, { storage }, "orphan");
+  t.mock.timers.tick(1);
+  const numbered = client.publish("c", "numbered");
+  t.mock.timers.reset();
+  await killed;
+  await server.start();
+  await numbered;
+  await eventually("both are sent", () => storage.length === 0);
+  assert.deepEqual(await stored(server, "c"), ["numbered", "orphan"]);
+});
+
+test("a write that its own tab has given up is not sent by another", async (t) => {
+  const server = await serve(t);
+  const storage = memoryStorage();
+  const controller = new AbortController();
+  const author = open(t, server, { storage });
+  const aborted = assert.rejects(author.publish("c", "given up", { signal: controller.signal }), { name: "AbortError" });
+  const other = open(t, server, { storage });
+  assert.deepEqual(texts(other.drafts), ["given up"]);
+  const flushed = other.flush();
+  controller.abort();
+  await Promise.all([aborted, flushed, other.publish("c", "kept")]);
+  assert.deepEqual(other.drafts, []);
+  assert.deepEqual(await stored(server, "c"), ["kept"]);
+});
+
+test("storage that cannot be read is refused at the start, and later holds up nothing", async (t) => {
+  const server = await serve(t);
+  const storage = memoryStorage();
+  leaveBehind(t, server, { storage }, "restored");
+  const client = open(t, server, { storage });
+  t.mock.method(storage, "key", () => assert.fail("access denied"));
+  const token = t.mock.fn(() => "unused");
+  assert.throws(() => open(t, server, { storage, user: "u1", token }), { reason: "storage", message: /access denied/ });
+  await client.publish("c", "new", { signal: AbortSignal.timeout(patience) });
+  assert.deepEqual(await stored(server, "c"), ["restored", "new"]);
+  assert.equal(token.mock.callCount(), 0, "the client that was refused does not go on to connect");
 });
