@@ -53,11 +53,11 @@ func (s *Session) InstanceHistory(id string, before *ulid.ULID, limit int) (Inst
 		if before != nil {
 			instance.Last = min(instance.Last, max(wal.Position(*before), 1)-1)
 		}
-		return s.broker.stepsOf(id, &instance, limit)
+		return s.broker.stepsOf(view, id, &instance, limit)
 	})
 }
 
-func (b *Broker) stepsOf(id string, instance *store.Instance, limit int) (InstanceHistory, error) {
+func (b *Broker) stepsOf(view *store.MachineView, id string, instance *store.Instance, limit int) (InstanceHistory, error) {
 	page, room := InstanceHistory{Steps: []InstanceStep{}}, maxEntryPageBytes
 	var io MachineIO
 	defer func() { b.machineIO.add(io) }()
@@ -80,6 +80,9 @@ func (b *Broker) stepsOf(id string, instance *store.Instance, limit int) (Instan
 			}
 			io.read(&r)
 			if page.Next = r.ID; r.Kind != store.KindSnapshot && store.ParseMachineArgs(r.Args).Instance == id {
+				if view.Emptied(id, &r) { // the order counts, though the bytes may still be there
+					r.Form = wal.Erased
+				}
 				entry := bytes.Clone(entryOf(&r))
 				page.Steps, room = append(page.Steps, InstanceStep{r.ID, r.ID.Time(), strings.Clone(r.Principal), entry}), room-len(entry)
 			}
@@ -87,7 +90,7 @@ func (b *Broker) stepsOf(id string, instance *store.Instance, limit int) (Instan
 		through = positions[0] - 1
 	}
 	slices.Reverse(page.Steps)
-	return page, nil
+	return page, view.Err
 }
 
 // StateCounts returns how many instances of a machine's version are in each state that has any.
