@@ -176,3 +176,12 @@ test("a hidden tab lets go of its stream and catches up, and a replaced log star
   await texts(previews, range(8, 9));
   await see("replaced or restored");
 });
+
+test("a link cannot put a flag or shell syntax into a suggested command, and does not publish", async (t) => {
+  const { server, api, visit, texts } = await open(t);
+  for (const [name, word] of [["--server=localhost:1", "CHANNEL"], ["room é", "'room é'"], ["a\\';b", "CHANNEL"], ["chat.a-b", "chat.a-b"], ["a’;b", "CHANNEL"]]) {
+    await visit(`channels/${encodeURIComponent(name)}`);
+    await texts(".feed .command pre", [`annal pub ${word} 'hello' --server ${server.url}`]);
+  }
+  assert.deepEqual((await api("GET", "/v1/log?kind=publish")).records, []);
+});

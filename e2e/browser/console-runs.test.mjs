@@ -111,3 +111,11 @@ test("a timeline goes on after the server is killed in mid-answer", async (t) =>
   await kit.see("cancelled", "[role=status]");
   await kit.texts(".answer", ["one "]);
 });
+
+test("an agent cannot put a flag or a control character into a suggested command", async (t) => {
+  const kit = await open(t);
+  const { id, write } = await startRun(kit, "helper", "hello");
+  for (const call of ["--server=localhost:1", "a\u2028b"]) await write("agent_tool_call", { id: call, name: "find", params: {} });
+  await kit.visit(`runs/${id}`);
+  await kit.texts(".command pre", Array(2).fill(`annal runs answer ${id} CALL_ID RESULT --server ${kit.server.url}`));
+});

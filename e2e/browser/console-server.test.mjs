@@ -53,6 +53,17 @@ test("the log's menus have the kinds and doors that the server has", async (t) =
   }
 });
 
+test("the log leaves out reads and a cluster's batches until a kind is chosen", async (t) => {
+  const { page, visit } = await open(t);
+  const exceptAfter = async (action) => {
+    const [response] = await Promise.all([page.waitForResponse(/\/v1\/log\?/), action()]);
+    assert.equal(response.status(), 200);
+    return new URL(response.url()).searchParams.get("except");
+  };
+  assert.equal(await exceptAfter(() => visit("log")), "read,subscribe,unsubscribe,batch");
+  assert.equal(await exceptAfter(() => page.getByLabel("Kind").selectOption("batch")), null);
+});
+
 test("verifying passes a whole log, and names the file of a changed one", async (t) => {
   const { server, page, visit, see, publish } = await open(t);
   await publish("room", "the original words");

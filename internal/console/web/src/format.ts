@@ -56,5 +56,11 @@ export function timeOfULID(id: string): number {
   return [...id.slice(0, 10).toUpperCase()].reduce((time, digit) => time * 32 + "0123456789ABCDEFGHJKMNPQRSTVWXYZ".indexOf(digit), 0);
 }
 
-/** Quotes a word of a command that may be pasted into a POSIX shell. */
-export const shellWord = (word: string) => (/^[\w.:/@-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
+/**
+ * Someone else's text as a word of a command that may be pasted into a shell, or else `placeholder`. Quotes alone would not do:
+ * "--server=…" is still a flag and gets the reader's token, a terminal acts on control characters, and shells differ on the rest.
+ */
+export function shellWord(word: string, placeholder: string): string {
+  if (!/^[\p{L}\p{N}_][\p{L}\p{N}_.:/@~+=,[\] -]*$/u.test(word)) return placeholder;
+  return /^[\w.:/@-]+$/.test(word) ? word : `'${word}'`;
+}

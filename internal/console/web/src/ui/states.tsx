@@ -1,5 +1,6 @@
 import type { ComponentChildren } from "preact";
 import { type Refusal, sentence } from "../api";
+import { shellWord } from "../format";
 import type { Loaded } from "../hooks";
 import { Icon, type IconName } from "./icon";
 import { Copy, Text } from "./text";
@@ -7,7 +8,7 @@ import { Copy, Text } from "./text";
 /** Commands talk to this address unless they are told another. */
 const defaultServer = /^http:\/\/(127\.0\.0\.1|localhost):7741$/;
 export const server = new URL("..", location.href).href.replace(/\/$/, "");
-export const serverFlag = defaultServer.test(server) ? "" : ` --server ${server}`;
+export const serverFlag = defaultServer.test(server) ? "" : ` --server ${shellWord(server, "URL")}`;
 
 export function Command({ value }: { value: string }) {
   return <div class="command"><pre><Text value={value} /></pre><Copy value={value} /></div>;

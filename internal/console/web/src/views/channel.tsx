@@ -106,7 +106,7 @@ function Messages({ feed, query, toLatest }: { feed: Feed; query: Route["query"]
         ])}
         {feed.hasNewer && !isPattern(channel) && <button class="more" onClick={() => void feed.loadNewer()}>Newer messages</button>}
         {rows.length === 0 && feed.status === "live" && (
-          <Empty icon="channels" title="No messages yet" command={isPattern(channel) || channel.startsWith("_") ? undefined : `annal pub ${shellWord(channel)} 'hello'${serverFlag}`}>
+          <Empty icon="channels" title="No messages yet" command={isPattern(channel) || channel.startsWith("_") ? undefined : `annal pub ${shellWord(channel, "CHANNEL")} 'hello'${serverFlag}`}>
             They appear here as soon as they are stored.
           </Empty>
         )}

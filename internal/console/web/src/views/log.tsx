@@ -11,11 +11,11 @@ import { Await, Badge, Empty, serverFlag } from "../ui/states";
 import { Id, PayloadSection, Preview, Text, Time, ValueBlock } from "../ui/text";
 import { Verification } from "./verify";
 
-const kinds = `assign carry chunk compact connect create cursor delete disconnect duplicate edit end erase erased header kick ledger machine marker posted
-  publish read recover refusal register reinstate retire revoke snapshot subscribe task tool_call tool_result transition trim unsubscribe`.split(/\s+/);
+const kinds = `assign batch carry chunk compact connect create cursor delete disconnect duplicate edit end erase erased header kick ledger machine marker
+  posted publish read recover refusal register reinstate retire revoke snapshot subscribe task tool_call tool_result transition trim unsubscribe`.split(/\s+/);
 
-/** Left out unless they are asked for, since the console's own looking would fill the page. */
-const reads = "read,subscribe,unsubscribe";
+/** Left out unless they are asked for, since the console's own looking, and a cluster's bookkeeping, would fill the page. */
+const routine = "read,subscribe,unsubscribe,batch";
 /** A request examines a bounded stretch of the log. This many are tried before a page is shown empty. */
 const maxStretches = 4;
 
@@ -23,14 +23,14 @@ const fields: Field[] = [
   { name: "principal", label: "Principal" },
   { name: "door", label: "Door", options: [["", "Any"], "mtw", "http", "rcp", "mist", "webwire", "mdp", "mcp", "server", "embedded"] },
   { name: "channel", label: "Channel", hint: "Name or pattern" },
-  { name: "kind", label: "Kind", options: [["", "All but reads"], ["all", "All"], ...kinds] },
+  { name: "kind", label: "Kind", options: [["", "All but routine"], ["all", "All"], ...kinds] },
   { name: "since", label: "Since", hint: "2h or 14:30", time: true },
   { name: "until", label: "Until", hint: "Now", time: true },
 ];
 
 /** Pages run from the newest record back, or with `since` from that time on. */
 async function loadPage({ principal, door, channel, kind, since, until, from }: Route["query"], signal: AbortSignal) {
-  const filter = { principal, door, channel, kind: kind === "all" ? "" : kind, except: kind ? "" : reads, limit: 100 };
+  const filter = { principal, door, channel, kind: kind === "all" ? "" : kind, except: kind ? "" : routine, limit: 100 };
   const end = until && (await get<LogPage>(["log"], { since: until, limit: 1 }, signal)).records[0]?.id;
   for (let stretch = 1; ; stretch++) {
     const range = since ? { ...(from ? { after: from } : { since }), before: end } : { before: from ?? end };

@@ -79,7 +79,7 @@ function partsOf({ step, run, time, over }: Props): Parts {
               <div><h4>Arguments</h4><Block content={step.input} /></div>
               {result && <div><h4>{result.failed ? "Error" : "Result"}</h4><Block content={result.content} /></div>}
             </div>
-            {answerable && <Command value={`annal runs answer ${run.id} ${shellWord(step.call)} RESULT${serverFlag}`} />}
+            {answerable && <Command value={`annal runs answer ${run.id} ${shellWord(step.call, "CALL_ID")} RESULT${serverFlag}`} />}
           </>
         ),
       };
