@@ -16,9 +16,9 @@ let browser;
 before(async () => (browser = await launchChromium()));
 after(() => browser?.close());
 
-async function startChat(t, pace = 40) {
+async function startChat(t, pace = 40, ...flags) {
   const data = await mkdtemp(join(tmpdir(), "annal-chat-"));
-  const args = ["examples/chat/start.mjs", "--port=0", "--annal-port=0", `--data=${data}`, `--pace=${pace}`];
+  const args = ["examples/chat/start.mjs", "--port=0", "--annal-port=0", `--data=${data}`, `--pace=${pace}`, ...flags];
   const host = spawn(process.execPath, args, { cwd: root, env: { ...process.env, ANNAL_BIN: await annalBinary() } });
   const exited = once(host, "exit");
   const context = await browser.newContext();
@@ -38,6 +38,9 @@ async function startChat(t, pace = 40) {
   });
   return {
     url,
+    /** With --step, lets the agent go on past the end of one paragraph. */
+    step: () => host.stdin.write("\n"),
+    waitsAfter: (paragraphs) => eventually("the agent waits", () => output.split("waits for Enter").length > paragraphs),
     serverPid: () => Number([...output.matchAll(/\[annal (\d+)\]/g)].at(-1)[1]),
     api: async (path) => (await fetch(/ http=(\S+)/.exec(output)[1] + path)).json(),
     async open(user) {
@@ -73,42 +76,49 @@ const recordStreaming = (page) =>
     new MutationObserver(note).observe(document.body, { subtree: true, childList: true, characterData: true });
   });
 
+/** For an agent that has been let on to its last paragraph, after which it waits with the run still open. */
 async function assertWholeAnswer(chat, page) {
+  await streaming(page).getByText("before you saw it.").waitFor();
+  chat.step();
   const answer = await finished(page).textContent();
   assert.equal(answer.split("\n\n")[1], counting);
   const shown = (await page.evaluate(() => window.shown)).filter(Boolean);
-  assert.ok(shown.length > 0);
+  assert.equal(shown.at(-1), answer);
   for (const text of shown) assert.equal(text, answer.slice(0, text.length));
   const { runs } = await chat.api("/v1/runs");
   assert.deepEqual(runs.map(({ state, attempt }) => [state, attempt]), [["completed", 1]]);
-  return shown;
 }
 
 test("an answer goes on after SIGKILL, with no gap or repeat", async (t) => {
-  const chat = await startChat(t, 80);
+  const chat = await startChat(t, 10, "--step");
   const page = await chat.open("u1");
   const pid = chat.serverPid();
   await recordStreaming(page);
   await page.getByRole("button", { name: "Ask the agent to count" }).click();
   await streaming(page).getByText("I am a script").waitFor();
+  await chat.waitsAfter(1);
+  chat.step();
   await press(page, "Kill the server", `Process ${pid} got SIGKILL.`);
   assert.throws(() => process.kill(pid, 0), { code: "ESRCH" });
   await page.locator(".cut").waitFor();
-  const atKill = await streaming(page).textContent();
+  chat.step();
+  await chat.waitsAfter(3); // so the last paragraph is written with no server
+  assert.doesNotMatch(await streaming(page).textContent(), /That was/);
 
   await press(page, "Start the server", "Server is up");
-  const shown = await assertWholeAnswer(chat, page);
-  assert.ok(shown.at(-1).length > atKill.length, "it streamed again after the restart");
+  await assertWholeAnswer(chat, page);
   assert.deepEqual(await posts(page), ["Count for me, please."]);
 });
 
 test("a reload in mid-answer rejoins the run", async (t) => {
-  const chat = await startChat(t, 80);
+  const chat = await startChat(t, 10, "--step");
   const page = await chat.open("u1");
   await send(page, "hello", { agent: true });
   await streaming(page).getByText("I am a script").waitFor();
+  chat.step();
   await page.reload();
   await recordStreaming(page);
+  chat.step();
   await assertWholeAnswer(chat, page);
 });
 
