@@ -2,7 +2,7 @@ FUZZTIME ?= 10s
 FUZZPKGS ?= ./...
 TARGETS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64
 
-.PHONY: build dist test race lint fuzz ci bench
+.PHONY: build dist test race lint fuzz ci bench cluster
 
 # VERSION=v1.2.3 overrides the version that Go takes from git.
 build:
@@ -36,3 +36,8 @@ ci:
 
 bench:
 	cd bench && go run . $(BENCHFLAGS)
+
+# Three NATS servers and three nodes on loopback, until Ctrl-C; see docs/cluster.md.
+cluster: build
+	go build -o bin/ ./internal/localcluster
+	@bin/localcluster bin/annal
