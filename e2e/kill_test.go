@@ -8,8 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/annal-project/annal/internal/wstest"
 )
 
@@ -23,45 +21,58 @@ func TestKillLosesAndRepeatsNothing(t *testing.T) {
 func killUnderLoad(t *testing.T, random *rand.Rand) {
 	const kills = 5
 	s := serve(t, "ANNAL_STORAGE_SEGMENT_SIZE=64KiB") // so that kills also fall near a change of segment
-	ctx, cancel := context.WithCancel(t.Context())
-	group, ctx := errgroup.WithContext(ctx)
-	defer func() {
-		cancel()
-		_ = s.cmd.Process.Kill() // ends the subscribers' reads
-		_ = group.Wait()         // await has reported any failure
-	}()
-	w := &workload{t: t, server: s}
-	publishers, subscribers := w.start(ctx, group)
-	await := func(what string, tallies []*tally, reached func(i int) bool) {
-		t.Helper()
-		for i, who := range tallies {
-			wstest.Eventually(t, who.name+" "+what, func() bool {
-				if ctx.Err() != nil {
-					t.Fatal(context.Cause(ctx))
-				}
-				return reached(i)
-			})
-		}
-	}
+	w := newWorkload(t, s.addr)
+	w.publish("client publisher", w.publishByClient)
+	w.publish("socket publisher", retrying(w.publishBySocket))
+	w.publish("HTTP publisher", retrying(w.publishByHTTP))
+	w.follow("client subscriber", allChannels, w.followByClient)
+	w.follow("socket subscriber", channels[0], retrying(w.followBySocket))
+	w.follow("SSE subscriber", channels[1], retrying(w.followBySSE))
 
 	// Everyone gets somewhere in each of the server's lives, and is still busy at its end.
-	everyone := slices.Concat(publishers, subscribers)
 	for life := 0; life <= kills; life++ {
 		if life > 0 {
 			s.kill()
 			s.start()
 		}
-		var goals []int
-		for _, who := range everyone {
-			goals = append(goals, len(who.list())+1+random.IntN(2*window))
-		}
-		await("makes progress", everyone, func(i int) bool { return len(everyone[i].list()) >= goals[i] })
+		w.awaitProgress(slices.Concat(w.publishers, w.subscribers), func() int { return 1 + random.IntN(2*window) })
 	}
-	w.stopping.Store(true)
-	await("has all its answers", publishers, func(i int) bool { return publishers[i].finished.Load() })
+	acked := w.finish()
+	s.kill()
+	verify(t, s.data)
+	s.start()
+	wantStored(t, s, acked)
+}
 
-	var acked []entry
-	for _, p := range publishers {
+func (w *workload) await(what string, who *tally, reached func() bool) {
+	w.t.Helper()
+	wstest.Eventually(w.t, who.name+" "+what, func() bool {
+		if w.ctx.Err() != nil {
+			w.t.Fatal(context.Cause(w.ctx))
+		}
+		return reached()
+	})
+}
+
+// awaitProgress waits until each tally has grown by its step.
+func (w *workload) awaitProgress(tallies []*tally, step func() int) {
+	w.t.Helper()
+	var goals []int
+	for _, who := range tallies {
+		goals = append(goals, len(who.list())+step())
+	}
+	for i, who := range tallies {
+		w.await("makes progress", who, func() bool { return len(who.list()) >= goals[i] })
+	}
+}
+
+// finish stops the publishers, holds every subscriber to what was acknowledged, and returns that in the log's order.
+func (w *workload) finish() (acked []entry) {
+	t := w.t
+	t.Helper()
+	w.stopping.Store(true)
+	for _, p := range w.publishers {
+		w.await("has all its answers", p, p.finished.Load)
 		own := p.list()
 		for _, channel := range channels {
 			if !slices.IsSortedFunc(inChannel(own, channel), byID) {
@@ -71,17 +82,18 @@ func killUnderLoad(t *testing.T, random *rand.Rand) {
 		acked = append(acked, own...)
 	}
 	slices.SortFunc(acked, byID)
-	for _, sub := range subscribers {
+	for _, sub := range w.subscribers {
 		want := inChannel(acked, sub.follows)
-		await("catches up", []*tally{sub}, func(int) bool { return slices.Contains(sub.list(), want[len(want)-1]) })
+		w.await("catches up", sub, func() bool { return slices.Contains(sub.list(), want[len(want)-1]) })
 		same(t, sub.name, sub.list(), want)
 	}
-	cancel()
+	w.cancel()
 	t.Logf("%d messages, of which %d were resent and found stored", len(acked), w.duplicates.Load())
+	return acked
+}
 
-	s.kill()
-	verify(t, s.data)
-	s.start()
+func wantStored(t *testing.T, s *server, acked []entry) {
+	t.Helper()
 	for _, channel := range channels {
 		stored := history(t, s, channel)
 		same(t, "the history of "+channel, stored, inChannel(acked, channel))

@@ -4,6 +4,7 @@ package e2e
 import (
 	"bytes"
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -20,6 +21,13 @@ import (
 var program string
 
 func TestMain(m *testing.M) {
+	if settings := os.Getenv(asNATS); settings != "" {
+		runNATS(settings)
+	}
+	// The cluster's tests mostly wait for elections and timeouts, so more of them than there are cores can run.
+	if err := flag.Set("test.parallel", "6"); err != nil {
+		panic(err)
+	}
 	dir, err := os.MkdirTemp("", "annal-e2e-")
 	if err != nil {
 		panic(err)
@@ -29,6 +37,8 @@ func TestMain(m *testing.M) {
 	if output, err := exec.Command("go", "build", "-buildvcs=false", "-o", program, "../cmd/annal").CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("build: %v\n%s", err, output))
 	}
+	sharedDir = filepath.Join(dir, "nats")
+	defer stopSharedNATS()
 	m.Run()
 }
 
@@ -53,9 +63,9 @@ func run(t *testing.T, args ...string) (code int, output string) {
 	return cmd.ProcessState.ExitCode(), string(printed)
 }
 
-func verify(t *testing.T, data string) {
+func verify(t *testing.T, data string, flags ...string) {
 	t.Helper()
-	if code, output := run(t, "verify", "--data", data); code != 0 {
+	if code, output := run(t, append([]string{"verify", "--data", data}, flags...)...); code != 0 {
 		t.Errorf("verify exited with %d: %s", code, output)
 	}
 }
@@ -83,9 +93,15 @@ func serve(t *testing.T, settings ...string) *server {
 var readyLine = regexp.MustCompile(`msg=ready .*http://(\S+) `)
 
 func (s *server) start() {
+	s.t.Helper()
+	s.launch(s.addr)
+	s.awaitReady()
+}
+
+func (s *server) launch(listen string) {
 	t := s.t
 	t.Helper()
-	cmd, stderr, exited := command(t.Context(), s.env, "serve", "--data", s.data, "--listen", s.addr), new(output), make(chan struct{})
+	cmd, stderr, exited := command(t.Context(), s.env, "serve", "--data", s.data, "--listen", listen), new(output), make(chan struct{})
 	s.cmd, s.stderr, s.exited, cmd.Stderr = cmd, stderr, exited, stderr
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -99,17 +115,23 @@ func (s *server) start() {
 			t.Logf("process %d said:\n%s", cmd.Process.Pid, stderr)
 		}
 	})
-	wstest.Eventually(t, "the server is ready", func() bool {
+}
+
+func (s *server) awaitReady() {
+	s.t.Helper()
+	wstest.Eventually(s.t, "the server is ready", func() bool {
 		if s.hasExited() {
-			t.Fatal("the server exited while starting")
+			s.t.Fatal("the server exited while starting")
 		}
-		return readyLine.MatchString(stderr.String())
+		return readyLine.MatchString(s.stderr.String())
 	})
 }
 
-func (s *server) hasExited() bool {
+func (s *server) hasExited() bool { return isClosed(s.exited) }
+
+func isClosed(c <-chan struct{}) bool {
 	select {
-	case <-s.exited:
+	case <-c:
 		return true
 	default:
 		return false

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -64,39 +65,60 @@ func (t *tally) nth(n int) entry {
 
 // workload publishes and subscribes through every door, and outlives the server.
 type workload struct {
-	t      *testing.T
-	server *server
+	t *testing.T
+	// addrs are a server's, or a cluster's. Each connection begins at the next.
+	addrs   []string
+	dialled atomic.Int64
+	// pace is a publisher's rest after each round, and stay, if set, how many messages a plain subscriber takes from one connection.
+	pace time.Duration
+	stay int
+
+	ctx                     context.Context
+	cancel                  context.CancelFunc
+	group                   *errgroup.Group
+	publishers, subscribers []*tally
 	// stopping makes publishers finish what they have begun, and return.
 	stopping   atomic.Bool
 	duplicates atomic.Int64
 }
 
-func (w *workload) start(ctx context.Context, group *errgroup.Group) (publishers, subscribers []*tally) {
-	launch := func(name, follows string, work func(context.Context, *tally) error) *tally {
-		who := &tally{name: name, follows: follows}
-		group.Go(func() error {
-			if err := work(ctx, who); err != nil {
-				return fmt.Errorf("%s: %w", name, err)
-			}
-			who.finished.Store(true)
-			return nil
-		})
-		return who
-	}
-	publishers = []*tally{
-		launch("client publisher", "", w.publishByClient),
-		launch("socket publisher", "", retrying(w.publishBySocket)),
-		launch("HTTP publisher", "", retrying(w.publishByHTTP)),
-	}
-	subscribers = []*tally{
-		launch("client subscriber", allChannels, w.followByClient),
-		launch("socket subscriber", channels[0], retrying(w.followBySocket)),
-		launch("SSE subscriber", channels[1], retrying(w.followBySSE)),
-	}
-	return publishers, subscribers
+func newWorkload(t *testing.T, addrs ...string) *workload {
+	w := &workload{t: t, addrs: addrs}
+	w.ctx, w.cancel = context.WithCancel(t.Context())
+	w.group, w.ctx = errgroup.WithContext(w.ctx)
+	t.Cleanup(func() { _ = w.group.Wait() }) // the servers' ends finish the reads, and await has reported any failure
+	return w
 }
 
-// errAnswer marks a wrong answer. Any other error is put down to a kill.
+func (w *workload) launch(name, follows string, work func(context.Context, *tally) error) *tally {
+	who := &tally{name: name, follows: follows}
+	w.group.Go(func() error {
+		if err := work(w.ctx, who); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		who.finished.Store(true)
+		return nil
+	})
+	return who
+}
+
+func (w *workload) publish(name string, work func(context.Context, *tally) error) {
+	w.publishers = append(w.publishers, w.launch(name, "", work))
+}
+
+func (w *workload) follow(name, channel string, work func(context.Context, *tally) error) {
+	w.subscribers = append(w.subscribers, w.launch(name, channel, work))
+}
+
+func (w *workload) nextAddrs() []string {
+	first := int(w.dialled.Add(1)) % len(w.addrs)
+	return slices.Concat(w.addrs[first:], w.addrs[:first])
+}
+
+// errLeaving ends a connection that has done nothing wrong.
+var errLeaving = errors.New("moving to another node")
+
+// errAnswer marks a wrong answer. Any other error is put down to a kill or a cut link.
 var errAnswer = errors.New("unexpected answer")
 
 func retrying(attempt func(*tally) error) func(context.Context, *tally) error {
@@ -118,7 +140,7 @@ func (w *workload) acknowledged(who *tally, id string, seq uint64, duplicate boo
 }
 
 func (w *workload) dial(ctx context.Context) (*client.Client, error) {
-	return client.Dial(ctx, w.server.addr, client.Options{MinBackoff: backoff, MaxBackoff: 4 * backoff})
+	return client.Dial(ctx, strings.Join(w.nextAddrs(), ","), client.Options{MinBackoff: backoff, MaxBackoff: 4 * backoff})
 }
 
 func (w *workload) publishByClient(ctx context.Context, who *tally) error {
@@ -127,7 +149,7 @@ func (w *workload) publishByClient(ctx context.Context, who *tally) error {
 		return err
 	}
 	defer c.Close()
-	for !w.stopping.Load() {
+	for ; !w.stopping.Load(); time.Sleep(w.pace) {
 		var pending [window]*client.Pending
 		for i := range pending {
 			e := who.nth(len(who.list()) + i)
@@ -148,7 +170,7 @@ func (w *workload) publishByClient(ctx context.Context, who *tally) error {
 
 // publishBySocket begins by resending whatever the last connection left unanswered.
 func (w *workload) publishBySocket(who *tally) error {
-	p, err := wstest.Open(w.t, w.server.addr, wstest.Text)
+	p, err := wstest.Open(w.t, w.nextAddrs()[0], wstest.Text)
 	if err != nil {
 		return err
 	}
@@ -184,17 +206,26 @@ func (w *workload) publishBySocket(who *tally) error {
 func (w *workload) publishByHTTP(who *tally) error {
 	for more := true; more; more = !w.stopping.Load() {
 		e := who.nth(len(who.list()))
-		response, err := wstest.Try("POST", w.server.messagesURL(e.channel), e.text, "Idempotency-Key: "+e.text)
+		response, err := wstest.Try("POST", "http://"+w.nextAddrs()[0]+"/v1/channels/"+e.channel+"/messages", e.text, "Idempotency-Key: "+e.text)
 		if err != nil {
 			return err
+		}
+		if w.excuses(response.Status) {
+			return errLeaving
 		}
 		var receipt wstest.Data
 		if json.Unmarshal([]byte(response.Body), &receipt) != nil || response.Status > http.StatusCreated {
 			return fmt.Errorf("%w: %v", errAnswer, response)
 		}
 		w.acknowledged(who, receipt.ID, receipt.Seq, receipt.Duplicate)
+		time.Sleep(w.pace)
 	}
 	return nil
+}
+
+// excuses reports whether a status is a cluster's node asking for another to be tried.
+func (w *workload) excuses(status int) bool {
+	return len(w.addrs) > 1 && status == http.StatusServiceUnavailable
 }
 
 func (w *workload) followByClient(ctx context.Context, who *tally) error {
@@ -214,7 +245,7 @@ func (w *workload) followByClient(ctx context.Context, who *tally) error {
 }
 
 func (w *workload) followBySocket(who *tally) error {
-	p, err := wstest.Open(w.t, w.server.addr, wstest.Framed)
+	p, err := wstest.Open(w.t, w.nextAddrs()[0], wstest.Framed)
 	if err != nil {
 		return err
 	}
@@ -224,10 +255,17 @@ func (w *workload) followBySocket(who *tally) error {
 		from = `"after":` + wstest.Quote(seen[len(seen)-1].id)
 	}
 	err = p.Write(wstest.Message{Type: "subscribe", Channel: who.follows, Metadata: from + `,"presence":false`}.String())
-	for err == nil {
+	for taken := 0; err == nil; {
 		var e wstest.Envelope
-		if e, err = p.Read(); err == nil && e.Type != "response" {
-			who.add(entryOf(e))
+		if e, err = p.Read(); err != nil || e.Type == "response" || e.Frame != 0 {
+			continue
+		}
+		if e.Type == "error" && w.excuses(e.Data().Code) {
+			return errLeaving
+		}
+		who.add(entryOf(e))
+		if taken++; taken == w.stay {
+			return errLeaving
 		}
 	}
 	return err
@@ -238,12 +276,12 @@ func (w *workload) followBySSE(who *tally) error {
 	if seen := who.list(); len(seen) > 0 {
 		headers = append(headers, "Last-Event-ID: "+seen[len(seen)-1].id)
 	}
-	response, err := wstest.Start("GET", "http://"+w.server.addr+"/v1/channels/"+who.follows+"/events?since=0", "", headers...)
+	response, err := wstest.Start("GET", "http://"+w.nextAddrs()[0]+"/v1/channels/"+who.follows+"/events?since=0", "", headers...)
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
-	for lines := bufio.NewReader(response.Body); ; {
+	for lines, taken := bufio.NewReader(response.Body), 0; ; {
 		line, err := lines.ReadString('\n')
 		if err != nil {
 			return err
@@ -254,6 +292,9 @@ func (w *workload) followBySSE(who *tally) error {
 				return fmt.Errorf("%w: %w", errAnswer, err)
 			}
 			who.add(entryOf(e))
+			if taken++; taken == w.stay {
+				return errLeaving
+			}
 		}
 	}
 }
