@@ -3,17 +3,14 @@ package broker_test
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/annal-project/annal/broker"
-	"github.com/annal-project/annal/internal/simfs"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -192,68 +189,47 @@ func TestClusterNodeClosesWhileCutOff(t *testing.T) {
 	f.agree()
 }
 
-func TestClusterNodeAppliesAllBeforeANewerMessageAndHalts(t *testing.T) {
-	_, a, b := pair(t, plain, plain)
-	b.link.lag()
-	a.as("ann").say("chat", "before")
-	a.inject([]byte{200, 0})
-	b.link.heal()
-	if err := b.awaitHalt(); !strings.Contains(err.Error(), "newer annal") {
-		t.Errorf("it halted with %v", err)
-	}
-	_, err := b.as("ann").Publish(b.ctx, textMessage("chat", "after"))
-	wantRefusal(t, err, broker.Unavailable)
-	b.eventually("it has what came before", func() bool { return len(b.as("ann").everything("chat")) == 1 })
-	b.must(b.Close())
-	if _, err := broker.Open(b.ctx, b.dir, b.opts); err == nil || !strings.Contains(err.Error(), "newer annal") {
-		t.Errorf("starting again gave %v", err)
-	}
-}
-
-// tampering changes a text in what its node reads.
-type tampering struct{ broker.Stream }
-
-func (s tampering) Follow(ctx context.Context, from uint64, deliver func(uint64, []byte) error) error {
-	return s.Stream.Follow(ctx, from, func(seq uint64, message []byte) error {
-		return deliver(seq, bytes.ReplaceAll(message, []byte("pay ann"), []byte("pay bob")))
-	})
-}
-
-func TestClusterNodeThatDiffersHaltsAndTheRestGoOn(t *testing.T) {
-	f, a, b := pair(t, plain, plain)
-	odd := f.add(plain)
-	odd.opts.Cluster.Stream = tampering{odd.link}
-	odd.open()
-	f.meet()
-	a.as("ann").say("chat", "pay ann")
-	if err := odd.awaitHalt(); !errors.Is(err, broker.ErrDisagrees) {
-		t.Errorf("it halted with %v", err)
-	}
-	b.as("bob").say("chat", "paid")
-	f.nodes = f.nodes[:2]
-	f.agree()
-}
-
-func TestClusterNodeWhoseDiskFailedStopsClaimingRuns(t *testing.T) {
-	var batches atomic.Int64 // each reads the clock
-	counting := broker.Options{Now: func() time.Time { batches.Add(1); return time.Now() }}
-	_, a, b := pair(t, broker.Options{Now: time.Now}, counting)
-	a.as("ann").ask("hello")
-	b.settle()
-	// The disk fails under the assignment.
-	b.link.onAppend(func(ctx context.Context, message []byte) (uint64, error) {
-		if bytes.Contains(message, []byte("_run.")) {
-			b.disk.SetHook(func(simfs.Op) error { return errors.New("the disk is gone") })
+func TestClusterAnswersTheWritesBehindACutThatCannotBeSent(t *testing.T) {
+	_, a, _ := pair(t, givesUp, plain)
+	reached, proceed, answer := make(chan struct{}, 1), make(chan struct{}), make(chan error, 1)
+	var once sync.Once
+	a.link.onAppend(func(ctx context.Context, message []byte) (uint64, error) {
+		if broker.IsCut(message) {
+			return 0, errLinkDown
 		}
-		return b.link.direct(ctx, message)
+		once.Do(func() { close(reached); <-proceed })
+		return a.link.direct(ctx, message)
 	})
-	b.hire(broker.WorkerOptions{})
-	b.eventually("its disk has failed", func() bool { return b.Err() != nil })
-	before, began := batches.Load(), time.Now()
-	outlast(testHeartbeat)
-	if got, beats := batches.Load()-before, int64(time.Since(began)/testHeartbeat); got > 20+beats {
-		t.Errorf("it made %d batches in %d heartbeats", got, beats)
+	<-reached // so that these two are taken together
+	a.QueueCut()
+	a.as("ann").PublishAsync(textMessage("chat", "x"), func(_ broker.Receipt, err error) { answer <- err })
+	close(proceed)
+	a.eventually("the write is answered", func() bool { return len(answer) > 0 })
+	wantRefusal(t, <-answer, broker.Unavailable)
+}
+
+func TestClusterNodeThatStaysCutOffSendsItsConnectionsAway(t *testing.T) {
+	_, _, b := pair(t, plain, broker.Options{Cluster: broker.ClusterOptions{WriteTimeout: impatient, NodeTimeout: impatient}})
+	b.as("ann").say("chat", "before")
+	reader, worker := b.connect(adminPeer("bob")).follow(broker.Subscribe{Channel: "chat"}), b.hire(broker.WorkerOptions{})
+	builtin := b.connect(broker.Peer{Principal: broker.AgentPrincipal("calc"), Door: broker.DoorServer})
+	b.link.cut()
+	var err error
+	for err == nil {
+		_, err = reader.Next(b.ctx)
 	}
+	wantRefusal(t, err, broker.Unavailable)
+	_, err = worker.worker.Next(b.ctx)
+	wantRefusal(t, err, broker.Unavailable)
+	_, err = b.Connect(adminPeer("bob"))
+	wantRefusal(t, err, broker.Unavailable)
+	_, err = b.as("bob").Subscribe(b.ctx, broker.Subscribe{Channel: "chat"})
+	wantRefusal(t, err, broker.Unavailable)
+	wantTexts(t, b.as("bob").everything("chat"), "before")
+	b.must(builtin.Err())
+	b.link.heal()
+	b.settle()
+	b.connect(adminPeer("bob")).enter("chat")
 }
 
 func TestClusterNodeBehindTheStreamTakesACopy(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/annal-project/annal/broker"
 )
@@ -141,6 +142,40 @@ func TestClusterRevocationReachesANodeThatWasCutOff(t *testing.T) {
 	b.link.heal()
 	b.settle()
 	wantRefusal(t, tab.Err(), broker.Revoked)
+}
+
+func TestClusterNodeThatLagsRefusesAPrincipalOnceItLearnsOfItsRevocation(t *testing.T) {
+	_, a, b := pair(t, givesUp, plain)
+	tab, request, admin := b.connect(userPeer("bob", "*")), b.user("bob"), b.as("bob")
+	b.settle()
+	b.link.lag()
+	a.must(a.as("root").Revoke(a.ctx, "bob"))
+	a.as("root").say("chat", "after the revocation")
+	refusals := []<-chan error{
+		later(func() error { _, err := tab.History("chat", broker.Range{}); return err }),
+		later(func() error { _, err := request.History("chat", broker.Range{}); return err }),
+		later(func() error { _, err := admin.Erase(b.ctx, broker.Erasure{Channel: "chat"}); return err }),
+		later(func() error { return admin.Reinstate(b.ctx, "bob") }),
+	}
+	outlast(testHeartbeat)
+	b.link.heal()
+	for _, refusal := range refusals {
+		wantRefusal(t, <-refusal, broker.Revoked)
+	}
+}
+
+func TestClusterWaitsForANodeAsSoonAsItServes(t *testing.T) {
+	f, a, _ := pair(t, plain, plain)
+	late := f.add(plain)
+	late.opts.Cluster = late.opts.Cluster.Beating(time.Hour)
+	late.open()
+	late.link.lag()
+	revoked := later(func() error { return a.as("root").Revoke(a.ctx, "bob") })
+	if outlast(3 * testHeartbeat); len(revoked) > 0 {
+		t.Error("the admin was answered before the new node had acted")
+	}
+	late.link.heal()
+	a.must(<-revoked)
 }
 
 func (r *roster) await(users ...string) {

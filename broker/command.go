@@ -36,7 +36,7 @@ type command struct {
 	pins        []store.Pin
 	machine     *machineWork
 	// causeCheckedAt is set on a record that repeats an earlier one's content, to a position
-	// up to which no erasure had reached that one.
+	// up to which no erasure had reached that one. A cluster's drop of a run has it too.
 	causeCheckedAt uint64
 	// members are the commands that stand or fall with this one, itself first.
 	members []*command

@@ -91,6 +91,9 @@ func (s *Session) EraseAsync(what Erasure, done func(Erased, error)) {
 
 func (s *Session) checkErasure(what Erasure) error {
 	principal, err := s.admit(1)
+	if err == nil {
+		err = s.seeRevocations()
+	}
 	switch {
 	case err != nil:
 		return err
@@ -106,7 +109,9 @@ func (s *Session) checkErasure(what Erasure) error {
 	if err := principal.checkWrite(what.Channel); err != nil {
 		return err
 	}
-	s.seeWrites()
+	if err := s.seeWrites(); err != nil {
+		return err
+	}
 	id := *what.Message
 	if held, err := s.broker.log.Holds(id); err != nil || !held || id.IsZero() {
 		return cmp.Or(err, noSuchMessage(what.Channel, id))

@@ -78,10 +78,12 @@ func (w *Watcher) locate() (after uint64, err error) {
 	if err == nil {
 		err = cmp.Or(w.check(principal), s.keep())
 	}
+	if err == nil {
+		err = s.seeWrites()
+	}
 	if err != nil {
 		return 0, err
 	}
-	s.seeWrites()
 	var earliest uint64
 	if watch.Instance != nil {
 		var instance store.Instance

@@ -31,7 +31,7 @@ type node struct {
 	following context.Context
 	unfollow  context.CancelCauseFunc
 	entries   chan arrival
-	// joined is closed once the node has read its own first entry, and so all before it.
+	// joined is closed once the node has caught up, and told the others so.
 	joined chan struct{}
 
 	// followed is the last message read, and applied the last entry committed.
@@ -41,8 +41,10 @@ type node struct {
 	// actedOn is the head that the node reports. The log's own may be ahead of a revocation's effect.
 	actedOn atomic.Pointer[wal.Head]
 	cutOff  atomic.Bool
-	steady  atomic.Pointer[time.Time] // since when it has been in touch with the stream
-	sending sender
+	// isolated says that it has been unready for longer than NodeTimeout.
+	isolated atomic.Bool
+	steady   atomic.Pointer[time.Time] // since when it has been in touch with the stream
+	sending  sender
 	// lastAppendError is for the log, should the node be cut off.
 	lastAppendError atomic.Pointer[error]
 	// broken says that the commit loop, which alone uses it, applies nothing more.
@@ -199,12 +201,6 @@ func (n *node) steadyFor() time.Duration {
 
 // knowsPeers reports whether every running node has had time to be heard.
 func (n *node) knowsPeers() bool { return n.steadyFor() > 3*n.heartbeat() }
-
-func (n *node) beatLoop() {
-	for pause(n.running, n.heartbeat()) {
-		n.queue.poke()
-	}
-}
 
 // catchUp waits until this node has all that any node has acknowledged. Alone, it has.
 func (b *Broker) catchUp() error {

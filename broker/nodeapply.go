@@ -204,8 +204,7 @@ func (n *node) conclude(next arrival) {
 		c.receipt.Seq = next.seq
 		c.finish()
 	}
-	if out.joining && n.following.Err() == nil {
+	if out.joining {
 		n.steady.Store(new(time.Now()))
-		close(n.joined)
 	}
 }

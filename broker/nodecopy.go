@@ -23,11 +23,9 @@ func (n *node) writeCopy(ctx context.Context, w io.Writer) error {
 		return err
 	}
 	n.logger.Info("sending a copy of the log to another node")
-	n.trimmer.hold()
+	n.trimmer.hold.begin(n.mark.Load().Resume)
 	err := n.backUpTo(ctx, w)
-	if n.trimmer.hold(); err != nil {
-		n.trimmer.release()
-	}
+	n.trimmer.hold.end(err == nil)
 	return err
 }
 

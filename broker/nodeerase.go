@@ -124,6 +124,18 @@ func (e *eraser) hasCarriedOut(id ulid.ULID) bool {
 	return has
 }
 
+// hasWaited reports whether an erasure is still unfinished a time after this node carried it out.
+func (e *eraser) hasWaited(d time.Duration) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for _, here := range e.here {
+		if time.Since(here.at) > d {
+			return true
+		}
+	}
+	return false
+}
+
 func (e *eraser) onPeerErased(node, erasure string, has bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()

@@ -73,16 +73,32 @@ func (s *sender) claim(e *entry) *outgoing {
 
 func (n *node) sendLoop() {
 	defer n.unfollow(errStopping)
-	n.send(batch{now: n.opts.Now()}, messagePart, entryFlags{joining: true, asks: true})
+	n.introduce()
 	for next, open := n.queue.take(batch{}); open; next, open = n.queue.take(next) {
-		rest, cuts := next, next
-		if rest.commands, cuts.commands = partition(next.commands, func(c *command) bool { return c.record.Kind == kindCut }); cuts.commands != nil {
-			n.send(cuts, messageCut, entryFlags{marks: true})
+		if rest, cuts := partition(next.commands, func(c *command) bool { return c.record.Kind == kindCut }); cuts != nil {
+			n.queue.putBack(rest) // where an outage finds them
+			n.send(batch{commands: cuts, now: next.now, entropy: next.entropy}, messageCut, entryFlags{marks: true})
+		} else {
+			n.send(next, messagePart, entryFlags{})
 		}
-		n.send(rest, messagePart, entryFlags{})
 	}
 	if !n.cutOff.Load() {
 		n.send(batch{now: n.opts.Now()}, messagePart, entryFlags{leaving: true})
+	}
+}
+
+// introduce sends the node's first entry, and once it has caught up a second, which tells the
+// others to wait for it from then on.
+func (n *node) introduce() {
+	n.send(batch{now: n.opts.Now()}, messagePart, entryFlags{joining: true, asks: true})
+	// If the odd log may be this one, the running nodes get time to say so before its head can stop them.
+	if !n.peers.all(func(other *peer) bool { return other.agrees == nil || *other.agrees }) && pause(n.following, 3*n.heartbeat()) {
+		if err := n.peers.disagreement(false); err != nil {
+			n.halt(err)
+		}
+	}
+	if n.send(batch{now: n.opts.Now()}, messagePart, entryFlags{}); n.following.Err() == nil {
+		close(n.joined)
 	}
 }
 

@@ -18,15 +18,13 @@ const (
 // a node that it did not know of loses nothing: that one takes a copy instead.
 type trimmer struct {
 	node *node
+	hold copyHold
 
 	mu sync.Mutex
 	// cuts are those read since this node began and not yet trimmed to. bytes counts the entries read.
 	cuts    []cut
 	lastCut cut
 	bytes   uint64
-	// held is kept until heldUntil, for a node that is starting from a copy of this one's log.
-	held      uint64
-	heldUntil time.Time
 }
 
 type cut struct {
@@ -45,31 +43,54 @@ func (t *trimmer) note(e *entry) {
 	}
 }
 
-// needs returns the first message that this node wants kept.
+// needs returns the first message that this node wants kept. A copy's taker may never
+// come, so it delays an erasure only briefly, and then needs another copy.
 func (t *trimmer) needs() uint64 {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if time.Now().Before(t.heldUntil) {
-		return t.held
+	n := t.node
+	if from, held := t.hold.kept(); held && !n.eraser.hasWaited(n.NodeTimeout) {
+		return from
 	}
-	return t.node.mark.Load().Resume
+	return n.mark.Load().Resume
 }
 
-func (t *trimmer) hold() {
-	needs := t.needs()
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.held, t.heldUntil = needs, time.Now().Add(maxHold)
-}
-
-func (t *trimmer) release() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.heldUntil = time.Time{}
-}
-
+// nobodyNeedsBefore leaves out nodes that are joining, as one that cannot start always is.
 func (t *trimmer) nobodyNeedsBefore(seq uint64) bool {
-	return t.node.knowsPeers() && t.needs() >= seq && t.node.peers.all(func(other *peer) bool { return other.needs >= seq })
+	return t.node.knowsPeers() && t.needs() >= seq && t.node.peers.all(func(other *peer) bool { return other.joining || other.needs >= seq })
+}
+
+// copyHold keeps the stream for the node that is starting from the latest copy of this one's log.
+type copyHold struct {
+	mu      sync.Mutex
+	from    uint64
+	sending bool
+	until   time.Time
+}
+
+func (h *copyHold) begin(from uint64) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.from, h.sending, h.until = from, true, time.Time{}
+}
+
+func (h *copyHold) end(sent bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.sending = false; sent {
+		h.until = time.Now().Add(maxHold)
+	}
+}
+
+// taken is told that a node has joined, which cannot be the taker of a copy that is still being sent.
+func (h *copyHold) taken() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.until = time.Time{}
+}
+
+func (h *copyHold) kept() (from uint64, held bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.from, h.sending || time.Now().Before(h.until)
 }
 
 func (t *trimmer) cut(ctx context.Context) (seq uint64, err error) {

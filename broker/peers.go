@@ -44,7 +44,9 @@ type peer struct {
 	chain           wal.Hash
 	// agrees is whether the last head of its that could be compared is in this log, if any could.
 	agrees *bool
-	state  peerState
+	// live says that it has been heard since this node caught up. Any other may be long gone, or this node's earlier life.
+	live  bool
+	state peerState
 }
 
 func (p *peers) init(n *node) {
@@ -80,7 +82,7 @@ func (p *peers) hear(next arrival) {
 		}
 		if isNew {
 			n.logger.Info("another node is in the cluster", "node", other.id)
-			n.trimmer.release()
+			n.trimmer.hold.taken()
 		}
 		p.checkAgreement()
 	}
@@ -104,7 +106,7 @@ func (p *peers) update(e *entry) (other *peer, isNew bool) {
 	if e.number <= other.number {
 		return nil, false
 	}
-	isNew = other.joining && !e.joining
+	isNew, other.live = other.joining && !e.joining, p.caughtUp
 	other.number, other.heardAt, other.joining, other.position, other.chain, other.needs = e.number, time.Now(), e.joining, e.position, e.chain, e.needs
 	// All that a node shares follows its first entry, and this node's own first entry asked the rest.
 	other.state.whole, other.state.asked = other.state.whole || e.joining && p.caughtUp, other.state.asked || !p.caughtUp
@@ -124,7 +126,6 @@ func (p *peers) hearSelf(next arrival) {
 	n := p.node
 	if next.joining {
 		p.caughtUp = true
-		p.checkAgreement()
 		return
 	}
 	if n.steadyFor() <= n.NodeTimeout {
@@ -155,20 +156,30 @@ func (p *peers) hasDropped(node string) bool { return p.dropped[node] > 0 }
 
 // checkAgreement stops a node whose log no other node shares. One that differs cannot then stop the rest.
 func (p *peers) checkAgreement() {
-	var differs *peer
-	for _, other := range p.byID {
-		if other.agrees == nil {
-			continue
-		}
-		if differs = other; *other.agrees {
-			return
-		}
+	if !p.node.hasJoined() {
+		return
 	}
-	if differs != nil {
+	if err := p.disagreement(!p.node.knowsPeers()); err != nil {
 		p.node.broken = true
-		p.node.halt(fmt.Errorf("%w: node %s has the head %s, which is not in this log, and no other node agrees with this one",
-			ErrDisagrees, differs.id, formatHead(differs.position, differs.chain)))
+		p.node.halt(err)
 	}
+}
+
+// disagreement judges by the live nodes. While some may have yet to be heard, an agreement from history counts too.
+func (p *peers) disagreement(trustHistory bool) (err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, other := range p.byID {
+		switch {
+		case other.agrees == nil:
+		case *other.agrees && (other.live || trustHistory):
+			return nil
+		case !*other.agrees && other.live:
+			err = fmt.Errorf("%w: node %s has the head %s, which is not in this log, and no other node agrees with this one",
+				ErrDisagrees, other.id, formatHead(other.position, other.chain))
+		}
+	}
+	return err
 }
 
 // all reports whether a condition holds of every other node.

@@ -108,6 +108,16 @@ func (q *queue) turnAway(pick func(*command) bool) (picked []*command) {
 	return picked
 }
 
+// putBack returns commands to the front, to be taken next.
+func (q *queue) putBack(commands []*command) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, c := range commands {
+		q.bytes += c.size()
+	}
+	q.commands, q.poked = append(commands, q.commands...), true
+}
+
 func (q *queue) admitAll() {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -72,7 +72,9 @@ func (r Range) details(action string) details {
 func read[T any](s *Session, channel string, d details, query func(*Principal) (T, error)) (result T, err error) {
 	principal, err := s.admit(1)
 	if err == nil {
-		s.seeWrites()
+		err = s.seeWrites()
+	}
+	if err == nil {
 		result, err = query(principal)
 	}
 	if err != nil {

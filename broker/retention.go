@@ -120,6 +120,12 @@ func (m *maintainer) trimCommand(channel string, args store.TrimArgs, trimmedSeq
 // records it again.
 func (d *decider) decideTrim(c *command) {
 	args, channel := store.ParseTrimArgs(c.record.Args), d.tx.Channel(c.record.Channel)
+	if channel.Dropped || channel.Seq == 0 { // these are one, since a node may forget a dropped channel at any time
+		return
+	}
+	if !d.causeStands(c) {
+		return
+	}
 	if channel.TrimmedSeq != c.trimmedSeq || args.Seq < channel.TrimmedSeq || args.Seq > channel.Seq {
 		return // another trim came first
 	}

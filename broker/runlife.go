@@ -20,6 +20,13 @@ func (m *maintainer) dropOldRuns(ctx context.Context) error {
 	}
 	newest := lastIDAt(m.opts.Now().Add(-m.opts.Runs.MaxAge))
 	for cutoff := newest.Time(); ; {
+		var checkedAt uint64
+		if m.node != nil { // another node may yet need a run, to find all that an erasure covers
+			checkedAt = wal.Position(m.index.Last())
+			if unfinished, err := m.unfinishedErasures(); err != nil || len(unfinished) > 0 {
+				return err
+			}
+		}
 		var old []ulid.ULID
 		err := m.index.EachRun(newest, func(run *store.Run) bool {
 			if run.State.Final() && run.EndedAt <= cutoff && (run.Chat == "" || run.Posted) {
@@ -39,7 +46,9 @@ func (m *maintainer) dropOldRuns(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			_ = m.queue.put(m.trimCommand(name, store.TrimArgs{Seq: state.Seq, ID: state.LastID, Drop: true}, state.TrimmedSeq), true)
+			drop := m.trimCommand(name, store.TrimArgs{Seq: state.Seq, ID: state.LastID, Drop: true}, state.TrimmedSeq)
+			drop.causeCheckedAt = checkedAt
+			_ = m.queue.put(drop, true)
 		}
 		if _, err := m.session.submitAndWait(ctx, m.session.barrier()); err != nil {
 			return err

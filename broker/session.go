@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -85,7 +86,7 @@ func (b *Broker) Attach(peer Peer) (*Session, error) {
 	if b.closed.Load() {
 		return nil, errStopping
 	}
-	if err := checkLabel("a user's name", peer.Principal.ID); err != nil {
+	if err := cmp.Or(b.checkMayReturn(), checkLabel("a user's name", peer.Principal.ID)); err != nil {
 		return nil, err
 	}
 	if name := peer.Principal.ID; name == serverPrincipal || strings.HasPrefix(name, agentPrincipal) && peer.Door != DoorServer {
@@ -159,11 +160,15 @@ func (s *Session) Close(reason string) {
 func (s *Session) Settle() { s.pending.wait() }
 
 // seeWrites waits until what the session has submitted so far is committed, and in a
-// cluster whatever another node has acknowledged.
-func (s *Session) seeWrites() {
+// cluster whatever another node has acknowledged. That may include the session's own revocation.
+func (s *Session) seeWrites() error {
 	if s.pending.count.Load() > 0 || s.broker.node != nil {
 		_, _ = s.submitAndWait(context.Background(), s.barrier()) // if writing has failed, reads go on
 	}
+	if s.broker.node == nil {
+		return nil
+	}
+	return cmp.Or(s.Err(), s.broker.checkStanding(s.principal.Load()))
 }
 
 func (s *Session) useProducer(producer string) error {

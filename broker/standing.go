@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -79,7 +80,7 @@ func (s *Session) keep() error {
 	s.kept = true
 	s.armExpiry(principal)
 	// Checked again, because a revocation just now did not see this session.
-	if err := s.broker.checkStanding(principal); err != nil {
+	if err := cmp.Or(s.broker.checkStanding(principal), s.checkInTouch()); err != nil {
 		s.ended.CompareAndSwap(nil, &err)
 	}
 	return s.Err()
@@ -149,6 +150,9 @@ func (s *Session) actOn(ctx context.Context, kind wal.Kind, target string) error
 	if err == nil && kind == store.KindRevoke && target == s.peer.Principal.ID {
 		err = BadRequest.Errorf("an admin cannot revoke itself, since nobody might be left to undo it")
 	}
+	if err == nil {
+		err = s.seeRevocations()
+	}
 	if err != nil {
 		return s.Refuse(action, "", err)
 	}
@@ -164,6 +168,14 @@ func (s *Session) actOn(ctx context.Context, kind wal.Kind, target string) error
 		})
 	}
 	return err
+}
+
+// seeRevocations is for what cannot be undone, which a node that lags must not take from a revoked principal.
+func (s *Session) seeRevocations() error {
+	if s.broker.node == nil {
+		return nil
+	}
+	return s.seeWrites()
 }
 
 func (s *Session) admitAdmin(action string) error {

@@ -80,7 +80,9 @@ func (s *Session) subscribe(ctx context.Context, opts Subscribe) (*Subscription,
 	}
 	// Its own earlier messages must be history, not live. But a crowd that resumes need not wait for the stream.
 	if opts.After == nil || s.pending.count.Load() > 0 {
-		s.seeWrites()
+		if err := s.seeWrites(); err != nil {
+			return nil, err
+		}
 	}
 	sub := &Subscription{session: s, opts: opts}
 	scope, err := sub.check(principal)
