@@ -49,7 +49,7 @@ func TestClusterNodeThatLagsCatchesUpToACursor(t *testing.T) {
 func TestClusterNodeThatIsCutOffRefusesAndRecovers(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, sharedNATS(t))
-	other, n := c.add(), c.add(quickToRefuse)
+	other, n := c.add(), c.add(quickToRefuse, "ANNAL_CLUSTER_NODE_TIMEOUT=1m") // so that it keeps its sockets
 	n.publish("room", "before")
 	p := wstest.Dial(t, n.addr, wstest.Text)
 	p.Connect()
@@ -84,6 +84,24 @@ func TestClusterNodeThatIsCutOffRefusesAndRecovers(t *testing.T) {
 	n.publish("room", "after")
 	n.wantTexts("room", "before", "seen", "unseen", "after")
 	agree(t, n, other)
+}
+
+func TestClusterSubscriberLeavesANodeThatStaysCutOff(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, sharedNATS(t), quickToExpire)
+	other, n := c.add(), c.add(quickToRefuse)
+	ctx, cancel := context.WithTimeout(t.Context(), wstest.Patience)
+	defer cancel()
+	listener, err := client.Dial(ctx, n.addr+","+other.addr, client.Options{})
+	must(t, err)
+	defer listener.Close()
+	sub, err := listener.Subscribe(ctx, "room", client.SubscribeOptions{})
+	must(t, err)
+	n.uplink.cut()
+	other.publish("room", "elsewhere")
+	if m, err := sub.Next(ctx); err != nil || string(m.Payload.Data) != "elsewhere" {
+		t.Errorf("the client got %s, %v", m.Raw, err)
+	}
 }
 
 func TestClusterNodeRecoversFromBehindTheStreamsStart(t *testing.T) {
