@@ -88,6 +88,39 @@ func TestClusterKeepsAProducersUnnumberedWritesInOrder(t *testing.T) {
 	wantTexts(t, b.as("ann").everything("chat"))
 }
 
+func TestClusterLetsNoKindOfWriteOvertakeOnASessionThatKeepsOrder(t *testing.T) {
+	_, _, b := pair(t, plain, givesUp)
+	first := b.as("ann").say("chat", "first")
+	run := b.as("ann").ask("hello")
+	writes := map[string]func(actor) error{
+		"edit": func(a actor) error {
+			_, err := a.Change(b.ctx, broker.Change{Publish: textMessage("chat", "edited"), Target: first.ID})
+			return err
+		},
+		"batch": func(a actor) error {
+			_, err := a.PublishBatch(b.ctx, broker.Batch{Messages: []broker.Publish{textMessage("chat", "one")}})
+			return err
+		},
+		"task":        func(a actor) error { _, err := a.Start(b.ctx, broker.Task{Handler: calc}); return err },
+		"tool result": func(a actor) error { return a.answerTool(run, "c1", "2") },
+	}
+	b.link.cut()
+	b.eventually("it is cut off", func() bool { return b.CatchUp() != nil && b.CatchUp() != nil })
+	sessions := map[string]actor{}
+	for name, write := range writes {
+		sessions[name] = b.connect(adminPeer("ann"))
+		sessions[name].KeepOrder()
+		wantRefusal(t, write(sessions[name]), broker.Unavailable)
+	}
+	b.link.heal()
+	b.settle()
+	for name, write := range writes {
+		if err := write(sessions[name]); !broker.Unavailable.Is(err) || sessions[name].Err() == nil {
+			t.Errorf("a later %s gave %v", name, err)
+		}
+	}
+}
+
 // unruly drops, delays and repeats messages, loses their acks, and lands old ones late.
 func unruly(l *link, seed uint64) appendFunc {
 	var mu sync.Mutex

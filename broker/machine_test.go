@@ -3,12 +3,15 @@ package broker_test
 import (
 	"bytes"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/annal-project/annal/broker"
 	"github.com/annal-project/annal/internal/rcptest"
+	"github.com/annal-project/annal/internal/simfs"
 )
 
 func (a actor) operate(ops ...broker.MachineOp) []broker.MachineResult {
@@ -203,4 +206,36 @@ func TestDeepGuardsOnALargeContextAreBounded(t *testing.T) {
 	_, err := ada.Operate(r.ctx, slices.Repeat([]broker.MachineOp{flip("a", "")}, 8)...)
 	wantRefusal(t, err, broker.Limit)
 	ada.operate(flip("a", ""))
+}
+
+func TestLogAndWatchWithholdWhatAnUnfinishedErasureCovers(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, broker.Options{})
+	bob := r.as("bob")
+	r.as("ada").defineSwitch()
+	bob.operate(broker.MachineOp{Action: broker.CreateInstance, Machine: "switch", Instance: "a"}, flip("a", `{"earlier":1}`))
+	r.as("ada").operate(flip("a", `{"secret":1}`))
+	bob.operate(flip("a", `{"later":1}`)) // its context repeats the secret
+	segment := r.filesHolding("secret")[0]
+	r.disk.SetHook(func(op simfs.Op) error {
+		if op.Kind == simfs.Rename && filepath.Base(op.Path) == segment {
+			return syscall.EIO
+		}
+		return nil
+	})
+	defer r.disk.SetHook(nil)
+	_, err := r.as("root").Erase(r.ctx, broker.Erasure{Principal: "ada"})
+	wantRefusal(t, err, broker.Internal)
+
+	entries, err := bob.MachineLog(0, 10)
+	r.must(err)
+	watcher, err := bob.Watch(broker.Watch{From: new(uint64(0)), Wake: func() {}})
+	r.must(err)
+	transitions, _, err := watcher.Poll()
+	r.must(err)
+	logged := strings.Join(pluck(entries, func(e broker.MachineEntry) string { return string(e.Entry) }), "")
+	watched := strings.Join(pluck(transitions, func(t broker.Transition) string { return string(t.Payload) + string(t.Context) }), "")
+	if len(transitions) != 3 || strings.Contains(logged+watched, "secret") || !strings.Contains(watched, "earlier") || !strings.Contains(logged, `"definition"`) {
+		t.Errorf("the log has %s, and the watch %s", logged, watched)
+	}
 }

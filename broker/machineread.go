@@ -183,13 +183,14 @@ func (s *Session) MachineLog(from uint64, limit int) ([]MachineEntry, error) {
 			return nil, err
 		}
 		var io MachineIO
+		view := b.readMachines()
 		err = b.log.Read(positions, func(r *wal.Record) bool {
-			entries = append(entries, MachineEntry{store.ParseMachineArgs(r.Args).Sequence, r.Position, bytes.Clone(entryOf(r))})
+			entries = append(entries, MachineEntry{store.ParseMachineArgs(r.Args).Sequence, r.Position, bytes.Clone(view.entryShown(r))})
 			io.read(r)
 			return io.BytesRead < maxEntryPageBytes
 		})
 		b.machineIO.add(io)
-		return entries, err
+		return entries, cmp.Or(err, view.Err)
 	})
 }
 

@@ -90,6 +90,27 @@ func entryOf(r *wal.Record) []byte {
 	return append(beginEntry(nil, r.Kind, r.Channel, &args).content(r.Kind, nil, emptyContext).raw("erased", []byte("true")), '}')
 }
 
+type machineReader struct {
+	*store.MachineView
+	lastErasure uint64
+}
+
+func (b *Broker) readMachines() machineReader {
+	view := b.index.Machines()
+	_, erasure := view.Summary()
+	return machineReader{view, erasure}
+}
+
+// entryShown is entryOf for readers, to whom an erasure counts from its order, though the bytes may still be there.
+func (v machineReader) entryShown(r *wal.Record) []byte {
+	if v.lastErasure > r.Position && r.Kind != store.KindMachine && v.Emptied(store.ParseMachineArgs(r.Args).Instance, r) {
+		emptied := *r
+		emptied.Form = wal.Erased
+		return entryOf(&emptied)
+	}
+	return entryOf(r)
+}
+
 // machineResultOf returns the outcome that an instance's record tells of.
 func machineResultOf(r *wal.Record) MachineResult {
 	args := store.ParseMachineArgs(bytes.Clone(r.Args))

@@ -131,14 +131,14 @@ func (w *Watcher) Poll() (found []Transition, more bool, err error) {
 	if err = cmp.Or(w.session.Err(), w.session.broker.readFailed(err)); err != nil {
 		return nil, false, err
 	}
-	principal := w.session.principal.Load()
+	principal, view := w.session.principal.Load(), w.session.broker.readMachines()
 	for _, m := range step.Messages {
 		args := store.ParseMachineArgs(m.Args)
 		t := Transition{Machine: machineOf(m.Channel), Instance: args.Instance, Event: args.Event, From: args.From, To: args.State, Version: args.Version, Offset: m.Position}
 		if m.Kind != store.KindTransition || !w.watch.selects(&t) || !principal.mayRead(m.Channel) {
 			continue
 		}
-		for key, value := range mtw.Members(entryOf(&m.Record)) {
+		for key, value := range mtw.Members(view.entryShown(&m.Record)) {
 			switch string(key) {
 			case "payload":
 				t.Payload = value
@@ -147,6 +147,9 @@ func (w *Watcher) Poll() (found []Transition, more bool, err error) {
 			}
 		}
 		found = append(found, t)
+	}
+	if view.Err != nil {
+		return nil, false, w.session.broker.readFailed(view.Err)
 	}
 	return found, step.More, nil
 }

@@ -94,7 +94,7 @@ func (s *Session) contentCommand(kind wal.Kind, p *Publish) (*command, error) {
 	if p.IdempotencyKey != "" {
 		c.record.Key = keyDigest(c.record.Principal, p.IdempotencyKey)
 	}
-	if c.inSequence = p.Producer != ""; p.ProducerSeq > 0 {
+	if c.inSequence = p.Producer != "" || s.keepsOrder.Load(); p.ProducerSeq > 0 {
 		if err := s.useProducer(p.Producer); err != nil {
 			return nil, err
 		}

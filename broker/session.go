@@ -70,6 +70,7 @@ type Session struct {
 	producer    atomic.Pointer[string] // the last one it published as
 	// interrupted says that a write which later ones must follow may have been lost.
 	interrupted atomic.Bool
+	keepsOrder  atomic.Bool
 
 	workers map[Handler]*Worker // guarded by dispatcher.mu
 
@@ -155,6 +156,10 @@ func (s *Session) Close(reason string) {
 		s.note(store.KindDisconnect, "", details{"reason": reason})
 	}
 }
+
+// KeepOrder is for a peer that sends again whatever was not confirmed. Once a cluster has failed one
+// of its messages, changes, batches, tasks or tool results, the next ends the session instead of overtaking it.
+func (s *Session) KeepOrder() { s.keepsOrder.Store(true) }
 
 // Settle waits until nothing that the session has submitted is unanswered.
 func (s *Session) Settle() { s.pending.wait() }

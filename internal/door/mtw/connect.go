@@ -83,7 +83,9 @@ func (c *conn) connect(e *mtw.Envelope) error {
 			return c.refusal
 		}
 	}
-	c.greeted, c.producer = true, cmp.Or(options.Text("producer"), c.producer)
+	if c.greeted, c.producer = true, cmp.Or(options.Text("producer"), c.producer); c.producer != "" {
+		session.KeepOrder()
+	}
 	greeting := jsonPayload(map[string]string{"conn_id": session.ID()})
 	// Upstream's handshake ends only at an ack with some ref_id.
 	ack := &mtw.Envelope{Type: mtw.TypeAck, RefID: cmp.Or(e.ID, "connect"), Payload: greeting, Metadata: greeting.Data}
