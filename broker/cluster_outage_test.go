@@ -105,7 +105,8 @@ func TestClusterLetsNoKindOfWriteOvertakeOnASessionThatKeepsOrder(t *testing.T) 
 		"tool result": func(a actor) error { return a.answerTool(run, "c1", "2") },
 	}
 	b.link.cut()
-	b.eventually("it is cut off", func() bool { return b.CatchUp() != nil && b.CatchUp() != nil })
+	_ = b.CatchUp() // it waits until the node gives up
+	wantRefusal(t, b.CatchUp(), broker.Unavailable)
 	sessions := map[string]actor{}
 	for name, write := range writes {
 		sessions[name] = b.connect(adminPeer("ann"))

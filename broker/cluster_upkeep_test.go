@@ -109,9 +109,10 @@ func TestClusterOfUnlikeNodesEndsWithOneLog(t *testing.T) {
 		var err error
 		switch action := rng.IntN(40); {
 		case action < 14 || earlier < 0:
-			if action%3 == 0 {
+			switch action % 3 {
+			case 0:
 				p.IdempotencyKey = pick("key", 15)
-			} else if action%3 == 1 {
+			case 1:
 				numbers++
 				p.Producer, p.ProducerSeq = "tab", uint64(max(numbers-rng.IntN(5), 1))
 			}
@@ -158,7 +159,7 @@ func TestClusterOfUnlikeNodesEndsWithOneLog(t *testing.T) {
 		if user.Close(""); err != nil && broker.AsError(err).Code >= 500 {
 			t.Fatalf("step %d: %v", step, err)
 		} else if err != nil {
-			outcomes[string(broker.AsError(err).Reason)]++
+			outcomes[broker.AsError(err).Reason]++
 		}
 	}
 	f.agree()

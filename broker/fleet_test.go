@@ -213,12 +213,6 @@ func (f *fleet) agree() {
 	}
 }
 
-func (m *member) awaitPeers(count int) {
-	m.t.Helper()
-	m.eventually("the node knows who is left", func() bool { return len(m.Cluster().Peers) == count })
-	m.settle()
-}
-
 func (m *member) awaitHalt() error {
 	m.t.Helper()
 	m.eventually("the node halts", func() bool { return len(m.halted) > 0 })

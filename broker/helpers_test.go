@@ -26,8 +26,8 @@ func init() {
 	_ = flag.Set("rapid.nofailfile", "true")
 }
 
-// hangLimit turns a wait that would never end into a failure.
-const hangLimit = 60 * time.Second
+// hangLimit turns a wait that would never end into a failure. It allows for the race detector on a busy machine.
+const hangLimit = 3 * time.Minute
 
 // tester is what the helpers need of a *testing.T, a *testing.B or a *rapid.T.
 type tester interface {

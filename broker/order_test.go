@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"os"
 	"runtime"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -36,7 +38,7 @@ const withoutRig = "^TestCluster|^TestCodec|^TestAssembler|^TestSameBatches|^Tes
 func TestMain(m *testing.M) {
 	flag.Parse()
 	setting := func(name string) string { return flag.Lookup("test." + name).Value.String() }
-	if setting("parallel") == flag.Lookup("test.parallel").DefValue { // many of the tests mostly wait
+	if setting("parallel") == flag.Lookup("test.parallel").DefValue && !racing() { // many of the tests mostly wait
 		_ = flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), 6)))
 	}
 	code := 0
@@ -106,7 +108,13 @@ func (s unpadded) Append(ctx context.Context, message []byte) (uint64, error) {
 	return s.Stream.Append(ctx, message)
 }
 
-const testHeartbeat = 15 * time.Millisecond
+func racing() bool {
+	info, _ := debug.ReadBuildInfo()
+	return info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// testHeartbeat is slower under the race detector, where heartbeats would be most of the work.
+var testHeartbeat = map[bool]time.Duration{false: 15 * time.Millisecond, true: 60 * time.Millisecond}[racing()]
 
 // witness is a second node on a rig's stream, which serves nobody. It decodes and decides every
 // command that the rig sends, with no retention, restart or rebuild of its own.
