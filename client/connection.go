@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -171,7 +170,7 @@ func (conn *connection) writeBatch() bool {
 	}
 	conn.writing = true
 	c.mu.Unlock()
-	err := conn.write(message)
+	err := conn.ws.Write(context.Background(), websocket.MessageBinary, message)
 	c.mu.Lock()
 	if err != nil { // writing stays set, since nothing more can be written
 		if errors.Is(err, os.ErrDeadlineExceeded) {
@@ -182,15 +181,6 @@ func (conn *connection) writeBatch() bool {
 	}
 	conn.writing = false
 	return true
-}
-
-func (conn *connection) write(message []byte) error {
-	if len(message) <= wsio.MaxUngathered {
-		return conn.ws.Write(context.Background(), websocket.MessageBinary, message)
-	}
-	conn.ws.Hold() // or the library would make a system call for each 4 KiB
-	err := conn.ws.Write(context.Background(), websocket.MessageBinary, message)
-	return cmp.Or(conn.ws.Flush(), err)
 }
 
 // nextBatch takes the next frames to write.

@@ -4,12 +4,16 @@
 // messages written between Hold and Flush leave together. Buffers come from a pool and go back to it as soon as they are
 // empty, so an idle connection holds only the library's own two of 4 KiB.
 //
+// A short message that is one frame passes the library by, which saves a tenth of a publish's processor time. The handshake,
+// control frames, fragments, long messages and every protocol error are the library's.
+//
 // Give the embedded connection context.Background(): any context that can end costs an allocation and a registration for
 // each call. A write is bounded by the write timeout instead, and a read by [Conn.Watch] and Abort.
 package wsio
 
 import (
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,7 +26,11 @@ const closeTimeout = 5 * time.Second
 // Conn is a WebSocket connection. One goroutine may call ReadMessage while others call the other methods.
 type Conn struct {
 	*websocket.Conn
-	socket *socket
+	socket   *socket
+	isClient bool
+	// writeMu keeps a frame that is made here out of the middle of one that the library is writing.
+	writeMu sync.Mutex
+	closing atomic.Bool
 
 	message  *buffer // what ReadMessage returned last
 	lastSize int     // its length, a guess at the next
@@ -31,13 +39,10 @@ type Conn struct {
 	began, beganAt atomic.Int64
 }
 
-func newConn(ws *websocket.Conn, s *socket) *Conn {
+func newConn(ws *websocket.Conn, s *socket, isClient bool) *Conn {
 	ws.SetReadLimit(-1) // ReadMessage has a limit that does not cost the connection
-	return &Conn{Conn: ws, socket: s}
+	return &Conn{Conn: ws, socket: s, isClient: isClient}
 }
-
-// MaxUngathered is a message size that the library sends in one system call by itself.
-const MaxUngathered = 4000
 
 // Hold gathers what is written from now until Flush, control frames from other goroutines included, so Flush must follow
 // soon. Gathering more than 256 KiB sends what has been gathered so far. Holds do not nest.
@@ -58,6 +63,7 @@ func (c *Conn) Abort() { c.socket.abort() }
 
 // Close sends what has been gathered and then a close frame, and waits for the peer's. It takes at most five seconds.
 func (c *Conn) Close(code websocket.StatusCode, reason string) error {
+	c.closing.Store(true)
 	defer time.AfterFunc(closeTimeout, c.Abort).Stop()
 	return errors.Join(c.Flush(), c.Conn.Close(code, reason))
 }

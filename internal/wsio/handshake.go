@@ -20,7 +20,7 @@ func Accept(w http.ResponseWriter, r *http.Request, opts *websocket.AcceptOption
 	if err != nil {
 		return nil, err
 	}
-	return newConn(ws, h.socket), nil
+	return newConn(ws, h.socket, false), nil
 }
 
 type hijacker struct {
@@ -35,6 +35,12 @@ func (h *hijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 		return nil, nil, err
 	}
 	h.socket = newSocket(conn, conn, h.writeTimeout)
+	if h.socket.direct = newDirect(conn); h.socket.direct != nil && buffers.Reader.Buffered() > 0 {
+		early := newBuffer(buffers.Reader.Buffered())
+		early.data = early.data[:buffers.Reader.Buffered()]
+		_, _ = buffers.Read(early.data) // they are all there
+		h.socket.add(early)
+	}
 	buffers.Writer.Reset(h.socket) // the library redirects the reader itself, keeping what it has buffered
 	return hijacked{h.socket, addressed{conn}}, buffers, nil
 }
@@ -66,7 +72,7 @@ func Dial(ctx context.Context, url string, opts *websocket.DialOptions, writeTim
 	if err != nil {
 		return nil, response, err
 	}
-	return newConn(ws, u.socket), response, nil
+	return newConn(ws, u.socket, true), response, nil
 }
 
 // An upgrader wraps the stream that a successful handshake yields, leaving proxies and TLS to the caller's transport.
@@ -85,6 +91,11 @@ func (u *upgrader) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 	if stream, ok := response.Body.(io.ReadWriteCloser); ok && response.StatusCode == http.StatusSwitchingProtocols {
 		u.socket = newSocket(stream, conn, u.writeTimeout)
+		// A caller's own transport or connection may do more than pass bytes on.
+		_, isPlain := u.transport.(*http.Transport)
+		if tcp, isTCP := conn.(*net.TCPConn); isPlain && isTCP {
+			u.socket.direct, u.socket.buffered = newDirect(tcp), true
+		}
 		response.Body = u.socket
 	}
 	return response, nil

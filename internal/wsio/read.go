@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/coder/websocket"
@@ -26,6 +27,12 @@ const (
 func (c *Conn) ReadMessage(limit int) (typ websocket.MessageType, data []byte, err error) {
 	c.message.release()
 	c.message = nil
+	if c.socket.direct != nil {
+		if typ, c.message = c.socket.takeMessage(limit, !c.isClient, &c.closing); c.message != nil {
+			c.lastSize = len(c.message.data)
+			return typ, slices.Clip(c.message.data), nil
+		}
+	}
 	typ, r, err := c.Reader(context.Background())
 	if err != nil {
 		return 0, nil, err

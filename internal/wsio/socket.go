@@ -2,11 +2,9 @@ package wsio
 
 import (
 	"crypto/tls"
-	"errors"
 	"io"
 	"net"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -18,13 +16,12 @@ const (
 	closeGrace      = 250 * time.Millisecond
 )
 
-// A socket is the byte stream that the WebSocket library reads and writes. The library makes one Write at a time.
+// A socket is the byte stream that the WebSocket library reads and writes. A Write is whole frames, or
+// else part of one that the library is writing under [Conn.writeMu].
 type socket struct {
-	stream   io.ReadWriteCloser
-	wire     io.Closer // the lowest layer known, whose Close never waits
-	opened   time.Time
-	lastRead atomic.Int64 // nanoseconds after opened
-	received atomic.Int64 // bytes
+	stream io.ReadWriteCloser
+	wire   io.Closer // the lowest layer known, whose Close never waits
+	inflow
 
 	sendMu sync.Mutex // held while writing to stream; taken before mu
 	sender io.Writer  // stream, under the write timeout
@@ -39,7 +36,7 @@ type socket struct {
 
 // newSocket wraps stream, which runs over conn if that is not nil.
 func newSocket(stream io.ReadWriteCloser, conn net.Conn, writeTimeout time.Duration) *socket {
-	s := &socket{stream: stream, wire: stream, opened: time.Now()}
+	s := &socket{stream: stream, wire: stream, inflow: inflow{source: stream, opened: time.Now()}}
 	if secure, ok := conn.(*tls.Conn); ok {
 		s.wire = secure.NetConn()
 	}
@@ -55,19 +52,6 @@ func newSocket(stream io.ReadWriteCloser, conn net.Conn, writeTimeout time.Durat
 	return s
 }
 
-func (s *socket) Read(p []byte) (int, error) {
-	n, err := s.stream.Read(p)
-	if n > 0 {
-		s.lastRead.Store(int64(time.Since(s.opened)))
-		s.received.Add(int64(n))
-	}
-	if errors.Is(err, io.EOF) {
-		// The library would take io.EOF for the end of the message, and pass off half of one as whole.
-		err = io.ErrUnexpectedEOF
-	}
-	return n, err
-}
-
 func (s *socket) Write(p []byte) (int, error) {
 	if s.gather(p) {
 		return len(p), nil
@@ -80,13 +64,44 @@ func (s *socket) Write(p []byte) (int, error) {
 	if len(p) < minUngathered && s.gather(p) {
 		return len(p), nil
 	}
-	n, err := s.sender.Write(p)
+	n, err := s.send(p)
 	if err != nil {
 		s.mu.Lock()
 		s.err = err
 		s.mu.Unlock()
 	}
 	return n, err
+}
+
+func (s *socket) Read(p []byte) (int, error) { return s.read(p) }
+
+// send needs sendMu.
+func (s *socket) send(p []byte) (n int, err error) {
+	if s.direct != nil && len(p) > 0 && len(p) <= MaxUngathered {
+		if n = s.direct.trySend(p); n == len(p) {
+			return n, nil
+		}
+	}
+	rest, err := s.sender.Write(p[n:])
+	return n + rest, err
+}
+
+// trySend takes over a frame, and returns as [Conn.TryWrite] does.
+func (s *socket) trySend(frame *buffer) (taken, flushed bool) {
+	if s.sendMu.TryLock() {
+		defer s.sendMu.Unlock()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		taken = !s.holding && s.gathered == nil && s.err == nil
+	}
+	if taken {
+		if n := s.direct.trySend(frame.data); n < len(frame.data) {
+			frame.data, s.gathered = frame.data[:copy(frame.data, frame.data[n:])], frame
+			return true, false
+		}
+	}
+	frame.release()
+	return taken, taken
 }
 
 // gather keeps p for later, if it may and there is room.
@@ -117,6 +132,12 @@ func (s *socket) hold() {
 	s.mu.Unlock()
 }
 
+func (s *socket) isHolding() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.holding
+}
+
 func (s *socket) flush() error {
 	s.mu.Lock()
 	s.holding = false
@@ -134,7 +155,7 @@ func (s *socket) drain() error {
 		b := s.gathered
 		s.gathered, s.lastSize, s.draining = nil, len(b.data), true
 		s.mu.Unlock()
-		_, err := s.sender.Write(b.data)
+		_, err := s.send(b.data)
 		b.release()
 		s.mu.Lock()
 		s.draining, s.err = false, err
