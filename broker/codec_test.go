@@ -24,7 +24,7 @@ var staysHome = map[reflect.Type][]string{
 	reflect.TypeFor[wal.Record]():  {"ID", "Position", "Form", "Seq", "Previous"}, // decide sets these
 	reflect.TypeFor[machineWork](): {"size", "results", "io"},
 	reflect.TypeFor[Principal]():   {"ID", "Expires", "IssuedAt", "Anonymous", "Service"}, // decide reads only the rights
-	reflect.TypeFor[entry]():       {"node", "number", "encoded", "seq", "resume", "size", "cut", "commands"},
+	reflect.TypeFor[entry]():       {"node", "number", "encoded", "compressed", "seq", "resume", "size", "cut", "commands"},
 }
 
 // fieldsOf flattens a value to the fields that travel, by path. Those that are zero map to "".
@@ -99,7 +99,7 @@ func TestCodecCarriesEveryField(t *testing.T) {
 	samples, got := sampleCommands(t), new(entry)
 	sent := sampleEntry()
 	err := got.parse(sent.append(nil, samples))
-	commands, readErr := readCommands(got.encoded)
+	commands, readErr := got.readCommands()
 	if err = errors.Join(err, readErr); err != nil || len(commands) != len(samples) {
 		t.Fatalf("%d of %d commands came back: %v", len(commands), len(samples), err)
 	}
@@ -125,6 +125,30 @@ func TestCodecCarriesEveryField(t *testing.T) {
 	}
 }
 
+func TestLargeEntriesAreCompressed(t *testing.T) {
+	var sent []*command
+	var plain []byte
+	for len(plain) < minCompressed {
+		for _, c := range sampleCommands(t) {
+			sent, plain = append(sent, c), appendCommand(plain, c)
+		}
+	}
+	data, got := sampleEntry().append(nil, sent), new(entry)
+	err := got.parse(data)
+	commands, readErr := got.readCommands()
+	var back []byte
+	for _, c := range commands {
+		back = appendCommand(back, c)
+	}
+	if err = errors.Join(err, readErr); err != nil || !slices.Equal(back, plain) || len(data) > len(plain)/2 {
+		t.Fatalf("%d bytes travelled as %d and came back as %d: %v", len(plain), len(data), len(back), err)
+	}
+	got.encoded = got.encoded[:len(got.encoded)-1]
+	if _, err := got.readCommands(); !errors.Is(err, errMalformed) {
+		t.Fatalf("an entry that was cut short gave %v", err)
+	}
+}
+
 func TestCodecTellsZeroFromAbsent(t *testing.T) {
 	c := sampleCommands(t)[4]
 	c.expectedSeq, c.machine.ops[0].ExpectedState, c.machine.ops[0].ExpectedOffset = new(uint64(0)), new(""), new(uint64(0))
@@ -147,7 +171,7 @@ func decodeMessage(message []byte) ([]*command, error) {
 	if e == nil || err != nil {
 		return nil, err
 	}
-	return readCommands(e.encoded)
+	return e.readCommands()
 }
 
 func TestCodecAsksForANewerBuildAtWhatItDoesNotKnow(t *testing.T) {
@@ -161,7 +185,7 @@ func TestCodecAsksForANewerBuildAtWhatItDoesNotKnow(t *testing.T) {
 	for name, message := range map[string][]byte{
 		"format":          withByte(0, entryFormat+1),
 		"kind of message": withByte(1, messagePadding+1),
-		"flag":            withByte(len((&part{node: "n"}).append(nil)), 1<<4),
+		"flag":            withByte(len((&part{node: "n"}).append(nil)), 1<<5),
 		"tag":             append(withByte(len(whole)-1, tagHandoff+1), tagEnd),
 		"kind":            changed(1, func(c *command) { c.record.Kind = 200 }),
 		"member's kind":   changed(0, func(c *command) { c.members[1].record.Kind = 200 }),

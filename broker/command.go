@@ -118,10 +118,14 @@ func (f *firstError) get() error {
 // commands holds those that have been answered, with the space of their bodies.
 var commands = sync.Pool{New: func() any { return new(command) }}
 
-// recycle takes the two kinds that come in floods. Nothing holds on to them once they are answered.
+// isReusable is true of the two kinds that come in floods. Nothing holds on to them once they are answered.
+func (c *command) isReusable() bool {
+	kind := c.record.Kind
+	return (kind == store.KindPublish || kind == store.KindChunk) && c.members == nil && cap(c.record.Body) <= replay.MaxReusedBody
+}
+
 func (c *command) recycle() {
-	kind, body := c.record.Kind, c.record.Body
-	if (kind == store.KindPublish || kind == store.KindChunk) && c.members == nil && cap(body) <= replay.MaxReusedBody {
+	if body := c.record.Body; c.isReusable() {
 		*c = command{}
 		c.record.Body = body[:0]
 		commands.Put(c)

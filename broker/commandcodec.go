@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/annal-project/annal/broker/machine"
 	"github.com/annal-project/annal/replay"
@@ -107,10 +108,22 @@ type commandReader struct {
 	previous wal.Record
 }
 
+// readPool is apart from [commands], whose bodies have space of their own.
+var readPool = sync.Pool{New: func() any { return new(command) }}
+
+func recycleRead(committed []*command) {
+	for _, c := range committed {
+		if c.isReusable() {
+			*c = command{}
+			readPool.Put(c)
+		}
+	}
+}
+
 func readCommands(data []byte) (commands []*command, err error) {
 	r := commandReader{Fields: wal.ReadFields(data)}
 	for r.More() {
-		c := new(command)
+		c := readPool.Get().(*command)
 		if err := r.read(c, true); err != nil {
 			return nil, err
 		}

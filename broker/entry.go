@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/klauspost/compress/s2"
+
 	"github.com/annal-project/annal/wal"
 )
 
@@ -29,6 +31,9 @@ const (
 	maxPartHeader = 64
 	// maxEntrySize is well above a full queue with the largest command on top.
 	maxEntrySize = 128 << 20
+	// NATS copies each byte many times and writes it six, so commands of this size are worth compressing.
+	minCompressed  = 16 << 10
+	compressedFlag = 1 << 4
 )
 
 // entry is one node's batch, as every node reads it from the stream.
@@ -46,7 +51,8 @@ type entry struct {
 	needs    uint64
 	changes  []sharedChange
 	// encoded holds the commands.
-	encoded []byte
+	encoded    []byte
+	compressed bool
 
 	// These come from its place in the stream: seq is its last message, resume where to
 	// begin reading to get all later entries whole, and size its bytes.
@@ -66,6 +72,7 @@ type entryFlags struct {
 }
 
 func (e *entry) append(dst []byte, commands []*command) []byte {
+	flagsAt := len(dst)
 	dst = binary.AppendUvarint(appendFlags(dst, e.marks, e.joining, e.leaving, e.asks), e.version)
 	for _, n := range [...]uint64{uint64(max(e.now.UnixMilli(), 0)), uint64(e.entropy), e.needs, e.position, uint64(len(e.changes))} {
 		dst = binary.AppendUvarint(dst, n)
@@ -74,16 +81,40 @@ func (e *entry) append(dst []byte, commands []*command) []byte {
 	for _, change := range e.changes {
 		dst = appendTexts(append(dst, change.op), change.key, change.value)
 	}
+	start := len(dst)
 	for _, c := range commands {
 		dst = appendCommand(dst, c)
 	}
+	size := len(dst) - start
+	if size < minCompressed {
+		return dst
+	}
+	dst = slices.Grow(dst, s2.MaxEncodedLen(size))
+	if packed := s2.Encode(dst[len(dst):cap(dst)], dst[start:]); len(packed) < size {
+		dst[flagsAt] |= compressedFlag
+		return append(dst[:start], packed...)
+	}
 	return dst
+}
+
+func (e *entry) readCommands() ([]*command, error) {
+	if !e.compressed {
+		return readCommands(e.encoded)
+	}
+	if size, err := s2.DecodedLen(e.encoded); err != nil || size > maxEntrySize {
+		return nil, errMalformed
+	}
+	plain, err := s2.Decode(nil, e.encoded)
+	if err != nil {
+		return nil, errMalformed
+	}
+	return readCommands(plain)
 }
 
 func (e *entry) parse(data []byte) error {
 	f := wal.ReadFields(data)
 	set := f.Byte()
-	if set >= 1<<4 {
+	if e.compressed = set&compressedFlag != 0; set >= compressedFlag<<1 {
 		return errNewer("the flags", set)
 	}
 	e.entryFlags = entryFlags{marks: set&1 != 0, joining: set&2 != 0, leaving: set&4 != 0, asks: set&8 != 0}

@@ -81,7 +81,7 @@ func (n *node) receive(e *entry) (err error) {
 		own = out.versions[e.version]
 	}
 	if e.commands = own; out == nil || slices.Contains(own, nil) {
-		e.commands, err = readCommands(e.encoded)
+		e.commands, err = e.readCommands()
 		for i := 0; i < len(own) && err == nil; i++ {
 			e.commands[i] = cmp.Or(own[i], e.commands[i])
 		}
@@ -188,6 +188,7 @@ func (n *node) conclude(next arrival) {
 	}
 	out := next.out
 	if out == nil {
+		recycleRead(next.commands)
 		return
 	}
 	defer close(out.concluded)

@@ -15,6 +15,9 @@ const (
 	retryPause = 100 * time.Millisecond
 	// appendTimeout is when a message is sent again. A new leader does not answer for the old one.
 	appendTimeout = time.Second
+	// The next entry waits, for at most maxLingering, only after one of minCrowd commands.
+	minCrowd     = 8
+	maxLingering = 10 * time.Millisecond
 	// maxKeptEntry bounds the buffer that one large entry leaves behind.
 	maxKeptEntry = 4 << 20
 	// kindCut is a command that asks for a cut. Its receipt's Seq is the cut's message.
@@ -74,7 +77,7 @@ func (s *sender) claim(e *entry) *outgoing {
 func (n *node) sendLoop() {
 	defer n.unfollow(errStopping)
 	n.introduce()
-	for next, open := n.queue.take(batch{}); open; next, open = n.queue.take(next) {
+	for next, open := n.queue.take(batch{}); open; next, open = n.takeNext(next) {
 		if rest, cuts := partition(next.commands, func(c *command) bool { return c.record.Kind == kindCut }); cuts != nil {
 			n.queue.putBack(rest) // where an outage finds them
 			n.send(batch{commands: cuts, now: next.now, entropy: next.entropy}, messageCut, entryFlags{marks: true})
@@ -100,6 +103,15 @@ func (n *node) introduce() {
 	if n.send(batch{now: n.opts.Now()}, messagePart, entryFlags{}); n.following.Err() == nil {
 		close(n.joined)
 	}
+}
+
+// takeNext lets a crowd that has just been answered send again first, for half as long as it
+// had waited. An entry costs every NATS server and node an fsync, so fuller ones are faster.
+func (n *node) takeNext(previous batch) (batch, bool) {
+	if answered := len(previous.commands); answered >= minCrowd {
+		n.queue.awaitMore(answered, min(time.Since(n.sending.out.sentAt)/2, maxLingering))
+	}
+	return n.queue.take(previous)
 }
 
 // partition leaves commands as they are, and returns them as rest if none is picked.

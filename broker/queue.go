@@ -12,7 +12,9 @@ const (
 	maxQueuedCommands = 32 << 10
 	maxQueuedBytes    = 32 << 20
 
-	maxYields = 4
+	// Yielding pays once writers pipeline. Below that it only delays the ones that wait.
+	yieldAbove = 64
+	maxYields  = 4
 )
 
 // batch is what the order step hands to decide.
@@ -36,6 +38,7 @@ type queue struct {
 
 	// These are for a cluster's node.
 	poked, hasRefused bool
+	wanted            int // the length that awaitMore is waiting for
 	refuses           func(*command) bool
 }
 
@@ -80,9 +83,9 @@ func (q *queue) addAndUnlock(c *command, accepted bool) {
 	if accepted {
 		q.commands, q.bytes = append(q.commands, c), q.bytes+c.size()
 	}
-	first := len(q.commands) == 1
+	awaited := len(q.commands) == 1 || len(q.commands) == q.wanted
 	q.mu.Unlock()
-	if first {
+	if awaited {
 		q.notEmpty.Signal()
 	}
 }
@@ -124,6 +127,25 @@ func (q *queue) admitAll() {
 	q.refuses = nil
 }
 
+// awaitMore waits for so many more commands, or for a time.
+func (q *queue) awaitMore(count int, limit time.Duration) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.wanted = len(q.commands) + count
+	late := false
+	timer := time.AfterFunc(limit, func() {
+		q.mu.Lock()
+		late = true
+		q.mu.Unlock()
+		q.notEmpty.Signal()
+	})
+	defer timer.Stop()
+	for len(q.commands) < q.wanted && !late && !q.closed {
+		q.notEmpty.Wait()
+	}
+	q.wanted = 0
+}
+
 // take waits for the next batch, and keeps the space of the previous one. It
 // reports false once the queue is closed and drained.
 func (q *queue) take(previous batch) (next batch, open bool) {
@@ -134,7 +156,7 @@ func (q *queue) take(previous batch) (next batch, open bool) {
 	}
 	// Under load, let the goroutines that are ready to run add theirs first. With none,
 	// yielding costs nothing and the queue does not grow, so this never waits for a peer.
-	for seen, turns := 0, 0; len(previous.commands) > 1 && seen < len(q.commands) && turns < maxYields; turns++ {
+	for seen, turns := 0, 0; len(previous.commands) > yieldAbove && seen < len(q.commands) && turns < maxYields; turns++ {
 		seen = len(q.commands)
 		q.mu.Unlock()
 		runtime.Gosched()

@@ -33,7 +33,7 @@ func (c *conn) acknowledge(e *mtw.Envelope) func(broker.Receipt, error) {
 			c.answer(errorEnvelope(id, channel, err), nil)
 			return
 		}
-		c.out.push(reply{owed: true, acked: true, refID: id, receipt: receipt})
+		c.ack(id, receipt)
 	}
 }
 

@@ -33,7 +33,8 @@ type Options struct {
 
 // Door serves WebSocket connections. The server has checked their origin.
 type Door struct {
-	opts Options
+	quickAcks quickAckBudget
+	opts      Options
 
 	mu       sync.Mutex
 	conns    map[*conn]struct{}

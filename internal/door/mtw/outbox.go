@@ -47,6 +47,8 @@ type outbox struct {
 	owed    int
 	unsent  int
 	closed  bool
+	// idle is the writer while it waits for work.
+	idle *writer
 }
 
 func (o *outbox) init() { o.work.L, o.room.L = &o.mu, &o.mu }
@@ -64,10 +66,15 @@ func (o *outbox) owe() {
 // push never blocks, so the commit loop may call it.
 func (o *outbox) push(r reply) {
 	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.add(r)
+}
+
+// add needs mu.
+func (o *outbox) add(r reply) {
 	if !o.closed {
 		o.replies, o.unsent = append(o.replies, r), o.unsent+r.size()
 	}
-	o.mu.Unlock()
 	o.work.Signal()
 }
 
@@ -83,7 +90,7 @@ func (o *outbox) wake(sub *broker.Subscription) {
 
 // take settles the replies that have been sent and waits for more work. The slices
 // passed in are reused. It returns false once the outbox is closed.
-func (o *outbox) take(sent []reply, polled []*broker.Subscription) ([]reply, []*broker.Subscription, bool) {
+func (o *outbox) take(w *writer, sent []reply, polled []*broker.Subscription) ([]reply, []*broker.Subscription, bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for i := range sent {
@@ -98,7 +105,9 @@ func (o *outbox) take(sent []reply, polled []*broker.Subscription) ([]reply, []*
 		sent = nil
 	}
 	for len(o.replies)+len(o.ready) == 0 && !o.closed {
+		o.idle = w
 		o.work.Wait()
+		o.idle = nil
 	}
 	replies, ready := o.replies, o.ready
 	o.replies, o.ready = sent[:0], polled[:0]

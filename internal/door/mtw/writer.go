@@ -50,7 +50,7 @@ func (c *conn) writeLoop() {
 	var ready []*broker.Subscription
 	for w.err == nil {
 		var open bool
-		if replies, ready, open = c.out.take(replies, ready); !open {
+		if replies, ready, open = c.out.take(w, replies, ready); !open {
 			return
 		}
 		w.turn(replies, ready)
@@ -184,16 +184,18 @@ func (w *writer) send(e *mtw.Envelope) {
 // ack is send for the commonest answer, without building an envelope.
 func (w *writer) ack(refID string, receipt broker.Receipt) {
 	start := w.begin()
-	b := w.buffer
+	w.buffer = w.appendAck(w.buffer, refID, receipt)
+	w.end(start)
+}
+
+func (w *writer) appendAck(b []byte, refID string, receipt broker.Receipt) []byte {
 	b = append(w.appendID(append(b, `{"id":"`...)), `","type":"ack"`...)
 	if refID != "" {
 		b = mtw.AppendString(append(b, `,"ref_id":`...), refID)
 	}
 	b = door.AppendReceipt(append(b, `,"payload":{"kind":"Json","data":`...), receipt)
 	b = strconv.AppendInt(append(b, `},"metadata":{},"timestamp":`...), w.now, 10)
-	b = append(b, '}')
-	w.buffer = b
-	w.end(start)
+	return append(b, '}')
 }
 
 func (w *writer) deliver(sub *broker.Subscription) {
