@@ -13,7 +13,11 @@ import (
 // a second.
 const minGarbage = 32 << 20
 
-// PaceCollector keeps the garbage collector from running more often than it pays to. It
+// Above maxGarbage, only half as much as is live may collect. An index checkpoint holds a lot for
+// a moment, and the heap would otherwise grow to twice that.
+const maxGarbage = 64 << 20
+
+// PaceCollector keeps the garbage collector from running more often than it pays to, or less. It
 // affects the whole process, and does nothing if GOGC is set.
 func PaceCollector() {
 	if os.Getenv("GOGC") == "" {
@@ -29,6 +33,7 @@ func repace(*struct{}) {
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}}
 	metrics.Read(samples)
 	live := max(samples[0].Value.Uint64()+samples[1].Value.Uint64(), baseHeap)
-	debug.SetGCPercent(int(max(100, minGarbage*100/live)))
+	garbage := max(minGarbage, min(live, maxGarbage), live/2)
+	debug.SetGCPercent(int(garbage * 100 / live))
 	runtime.AddCleanup(new([64]byte), repace, nil)
 }
