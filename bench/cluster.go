@@ -22,19 +22,25 @@ type clustered struct {
 	Rounds   int           `json:"rounds"`
 	Duration time.Duration `json:"duration_nanoseconds"`
 	Kills    int           `json:"kills"`
+
+	workloadNames string
+	workloads     []workload
 }
 
 func (c *clustered) define(flags *flag.FlagSet) {
+	flags.StringVar(&c.workloadNames, "workloads", "single,chat,pipelined", "the workloads to run")
 	flags.IntVar(&c.Rounds, "rounds", 5, "how many times each trial is repeated")
 	flags.DurationVar(&c.Duration, "duration", 3*time.Second, "how long each measurement lasts")
 	flags.IntVar(&c.Kills, "kills", 8, "how many times the stream's leader is killed")
 }
 
-func (c *clustered) check() error {
-	if c.Rounds < 1 || c.Duration <= 0 || c.Kills < 1 {
-		return errors.New("-rounds, -duration and -kills must be above zero")
+func (c *clustered) check() (err error) {
+	if c.Rounds < 1 || c.Duration <= 0 || c.Kills < 0 {
+		return errors.New("-rounds and -duration must be above zero, and -kills not below it")
 	}
-	return nil
+	writing := slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return w.messages > 0 }) // reading is each node's own affair
+	c.workloads, err = pick("workload", writing, workloadName, c.workloadNames)
+	return err
 }
 
 type clusterResult struct {
@@ -60,10 +66,7 @@ func (c *clustered) run(ctx context.Context, env environment) (report, error) {
 	}
 	rep := &clusterReport{Machine: env.machine, Load: *c}
 	rep.Machine.Versions = append(rep.Machine.Versions, annal.String(), nats.String())
-	for _, w := range workloads {
-		if w.messages > 0 { // reading is each node's own affair
-			continue
-		}
+	for _, w := range c.workloads {
 		result, err := c.compare(ctx, env, w, annal.path, nats.path)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", w.name, err)
@@ -115,7 +118,7 @@ func (c *clustered) compare(ctx context.Context, env environment, w workload, an
 
 func (r *clusterReport) markdown() string {
 	rows := [][]string{{"Workload", "System", "A second", "p50", "p99", "Servers' CPU each", "Annal is"}}
-	var pipelined spread
+	verdicts := ""
 	for _, result := range r.Results {
 		row := func(name string, samples []sample, ratio string) []string {
 			median := func(figure func(sample) float64) float64 { return spreadOf(collect(samples, figure)).Median }
@@ -127,12 +130,13 @@ func (r *clusterReport) markdown() string {
 		ratio := fmt.Sprintf("%s (%s to %s)", formatRatio(result.Ratio.Median), formatRatio(result.Ratio.Min), formatRatio(result.Ratio.Max))
 		rows = append(rows, row("Annal, 3 nodes", result.Annal, ""), row("JetStream, 3 replicas", result.JetStream, ratio))
 		if result.Workload == "pipelined" {
-			pipelined = result.Ratio
+			verdicts += fmt.Sprintf("Pipelined, against a target of %s: %s.\n", formatRatio(clusterTarget), formatMet(result.Ratio.Median >= clusterTarget))
 		}
 	}
-	pauses := spreadOf(r.Pauses)
-	return fmt.Sprintf("## Cluster\n\n%s\nNATS syncs every write on both sides. Medians of %d interleaved rounds of %v.\n\n%s\n"+
-		"Pipelined, against a target of %s: %s.\nAfter each of %d kills of the stream's leader, writes paused for %s (%s to %s). Target %d s: %s.\n",
-		r.Machine, r.Load.Rounds, r.Load.Duration, formatTable("llrrrrr", rows), formatRatio(clusterTarget), formatMet(pipelined.Median >= clusterTarget),
-		len(r.Pauses), formatSeconds(pauses.Median), formatSeconds(pauses.Min), formatSeconds(pauses.Max), failoverTarget, formatMet(pauses.Max <= failoverTarget))
+	if pauses := spreadOf(r.Pauses); len(r.Pauses) > 0 {
+		verdicts += fmt.Sprintf("After each of %d kills of the stream's leader, writes paused for %s (%s to %s). Target %d s: %s.\n", len(r.Pauses),
+			formatSeconds(pauses.Median), formatSeconds(pauses.Min), formatSeconds(pauses.Max), failoverTarget, formatMet(pauses.Max <= failoverTarget))
+	}
+	return fmt.Sprintf("## Cluster\n\n%s\nNATS syncs every write on both sides. Medians of %d interleaved rounds of %v.\n\n%s\n%s",
+		r.Machine, r.Load.Rounds, r.Load.Duration, formatTable("llrrrrr", rows), verdicts)
 }

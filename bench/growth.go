@@ -63,11 +63,26 @@ func (g *growth) run(ctx context.Context, env environment) (report, error) {
 	}
 	rep := &growthReport{Machine: env.machine, Channels: g.channels, Window: g.window, Connections: g.connections, MaxBacklog: g.maxBacklog}
 	rep.Machine.Versions = append(rep.Machine.Versions, b.String())
+	// The client waits for a lost server for ever. This allows for a pace of 10,000 messages a second.
+	limit := time.Duration(len(g.sizes)) * (10*time.Minute + time.Duration(slices.Max(g.sizes))*100*time.Microsecond)
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("not finished within %v", limit))
+	defer cancel()
+	var trials []*growthTrial
 	for _, size := range g.sizes {
 		t := &growthTrial{growth: g, binary: b.path, profileFile: env.profileFile("growth-%d", size), load: newLoader(layout{size, g.channels})}
-		if err := t.run(ctx, env.dir); err != nil {
-			return nil, fmt.Errorf("at %d messages: %w", size, err)
+		if t.dir, err = os.MkdirTemp(env.dir, "growth-"); err != nil {
+			return nil, err
 		}
+		if _, err := t.start(ctx); err != nil {
+			return nil, err
+		}
+		defer func() { t.server.kill() }()
+		t.result.Messages, trials = size, append(trials, t)
+	}
+	if err := measureGrowth(ctx, trials); err != nil {
+		return nil, err
+	}
+	for _, t := range trials {
 		rep.Sizes = append(rep.Sizes, t.result)
 	}
 	rep.judge()
@@ -83,36 +98,33 @@ type growthTrial struct {
 	result                   growthResult
 }
 
-func (t *growthTrial) run(ctx context.Context, parent string) (err error) {
-	// The client waits for a lost server for ever. This allows for a pace of 10,000 messages a second.
-	limit := 10*time.Minute + time.Duration(t.load.size)*100*time.Microsecond
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("not finished within %v", limit))
-	defer cancel()
-	if t.dir, err = os.MkdirTemp(parent, "growth-"); err != nil {
-		return err
+// measureGrowth takes each step at every size before the next, largest first, so that what is
+// compared is measured at nearly the same time. The steps that add messages come last.
+func measureGrowth(ctx context.Context, trials []*growthTrial) error {
+	each := func(step func(*growthTrial, context.Context) error) func(context.Context, []*growthTrial) error {
+		return func(ctx context.Context, trials []*growthTrial) error {
+			for _, t := range slices.Backward(trials) {
+				if err := errors.Join(step(t, ctx), t.server.settle()); err != nil {
+					return t.server.explain(fmt.Errorf("at %d messages: %w", t.load.size, cause(ctx, err)))
+				}
+			}
+			return nil
+		}
 	}
-	defer func() { err = errors.Join(err, removeData(t.dir)) }()
-	if _, err := t.start(ctx); err != nil {
-		return err
-	}
-	defer func() { t.server.kill() }()
-	t.result.Messages = t.load.size
-
-	// The steps that add messages come last, so that the others see the log at its exact size.
 	for _, step := range []struct {
 		name string
-		run  func(context.Context) error
+		run  func(context.Context, []*growthTrial) error
 	}{
-		{"fill the log", t.fill},
-		{"read pages", t.timePages},
-		{"measure the files, and rebuild the index", t.rebuild},
-		{"open idle connections", t.holdConnections},
-		{"kill under load", t.killUnderLoad},
-		{"stall a reader", t.stallReader},
+		{"fill the logs", each((*growthTrial).fill)},
+		{"read pages", timePages},
+		{"measure the files, and rebuild the index", each((*growthTrial).rebuild)},
+		{"open idle connections", each((*growthTrial).holdConnections)},
+		{"kill under load", each((*growthTrial).killUnderLoad)},
+		{"stall a reader", each((*growthTrial).stallReader)},
 	} {
-		log.Printf("%s messages: %s", formatCount(float64(t.load.size)), step.name)
-		if err := step.run(ctx); err != nil {
-			return t.server.explain(fmt.Errorf("%s: %w", step.name, cause(ctx, err)))
+		log.Print(step.name)
+		if err := step.run(ctx, trials); err != nil {
+			return fmt.Errorf("%s: %w", step.name, err)
 		}
 	}
 	return nil

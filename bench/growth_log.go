@@ -75,48 +75,49 @@ func (t *growthTrial) watch(ctx context.Context, done <-chan struct{}) error {
 	}
 }
 
-func (t *growthTrial) timePages(ctx context.Context) error {
-	if err := t.server.settle(); err != nil {
-		return err
+// timePages reads and checks each page in the older half of every quiet channel, once, from each log in turn.
+func timePages(ctx context.Context, trials []*growthTrial) (err error) {
+	clients, seconds := make([]*client.Client, len(trials)), make([][]float64, len(trials))
+	for i, t := range trials {
+		if clients[i], err = client.New(t.server.addr, client.Options{}); err != nil {
+			return err
+		}
+		defer clients[i].Close()
 	}
-	seconds, err := t.readPages(ctx)
-	if err != nil {
-		return err
-	}
-	slices.Sort(seconds)
-	t.result.PageP50, t.result.PageP99 = percentile(seconds, 50), percentile(seconds, 99)
-	return t.load.check(ctx, t.server)
-}
-
-// readPages reads and checks each page in the older half of every quiet channel, once. It returns the seconds each took.
-func (t *growthTrial) readPages(ctx context.Context) (seconds []float64, err error) {
-	c, err := client.New(t.server.addr, client.Options{})
-	if err != nil {
-		return nil, err
-	}
-	defer c.Close()
 	for last := pageSize; last <= quietMessages/2; last += pageSize {
 		for quiet := range quietChannels {
-			channel := t.load.names[t.channels+quiet]
-			start := time.Now()
-			page, pageErr := c.History(ctx, channel, client.HistoryOptions{Before: t.load.quietIDs[quiet][last], Limit: pageSize})
-			if pageErr != nil {
-				return nil, pageErr
-			}
-			seconds = append(seconds, time.Since(start).Seconds())
-			r := &reader{channel: channel, got: last - pageSize, last: last, seen: func(int) {}, fail: func(e error) { err = e }}
-			for _, m := range page.Messages {
-				accept(r, m.Payload.Data)
-			}
-			if err == nil && r.got != last {
-				err = fmt.Errorf("a page of %s ends at message %d, not %d", channel, r.got, last)
-			}
-			if err != nil {
-				return nil, err
+			for i, t := range trials {
+				took, err := t.readPage(ctx, clients[i], quiet, last)
+				if err != nil {
+					return t.server.explain(err)
+				}
+				seconds[i] = append(seconds[i], took)
 			}
 		}
 	}
-	return seconds, nil
+	for i, t := range trials {
+		if slices.Sort(seconds[i]); t.result.PageP50 == 0 { // they are read again after a rebuild, only to check them
+			t.result.PageP50, t.result.PageP99 = percentile(seconds[i], 50), percentile(seconds[i], 99)
+		}
+		err = errors.Join(err, t.load.check(ctx, t.server))
+	}
+	return err
+}
+
+// readPage returns the seconds that the page which ends at a message took.
+func (t *growthTrial) readPage(ctx context.Context, c *client.Client, quiet, last int) (float64, error) {
+	channel := t.load.names[t.channels+quiet]
+	start := time.Now()
+	page, err := c.History(ctx, channel, client.HistoryOptions{Before: t.load.quietIDs[quiet][last], Limit: pageSize})
+	seconds := time.Since(start).Seconds()
+	r := &reader{channel: channel, got: last - pageSize, last: last, seen: func(int) {}, fail: func(e error) { err = e }}
+	for _, m := range page.Messages {
+		accept(r, m.Payload.Data)
+	}
+	if err == nil && r.got != last {
+		err = fmt.Errorf("a page of %s ends at message %d, not %d", channel, r.got, last)
+	}
+	return seconds, err
 }
 
 // rebuild measures the files after a clean stop, and then starts the server without its index.
@@ -147,10 +148,7 @@ func (t *growthTrial) rebuild(ctx context.Context) error {
 		return err
 	}
 	t.result.RebuildRSS = used.peakRSS
-	if _, err := t.readPages(ctx); err != nil {
-		return err
-	}
-	return t.load.check(ctx, t.server)
+	return timePages(ctx, []*growthTrial{t})
 }
 
 // sizeOf adds up the lengths of the files at or under path, any preallocated space included.

@@ -9,7 +9,7 @@ const (
 	messageSize = 256
 
 	messageHead = `{"seq":`
-	messageBody = `,"type":"message.created","user":{"id":48213,"name":"Ada Okafor","verified":true},` +
+	messageBody = `,"type":"message.created","user":{"id":48213,"name":"user-48213","verified":true},` +
 		`"sent_at":"2026-03-14T09:26:53.589Z","reply_to":null,"tags":["deploy","eu-west"],` +
 		`"text":"The \"checkout\" rollout is at 40% and error rates look flat.\nGoing on to the next zone after lunch.`
 	messageTail = `"}`
