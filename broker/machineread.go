@@ -13,8 +13,8 @@ import (
 const (
 	// instancesPerStep bounds one transaction on the index.
 	instancesPerStep = 4096
-	// MaxInstancePage bounds a page of instances.
-	MaxInstancePage = 10_000
+	// maxInstancePage bounds a page of instances.
+	maxInstancePage = 10_000
 	// maxEntryPageBytes ends a page of entries.
 	maxEntryPageBytes = 8 << 20
 )
@@ -104,7 +104,7 @@ type InstanceQuery struct {
 	Machine, State string
 	// Version selects all if it is 0.
 	Version uint32
-	// Offset matches are skipped. A Limit above [MaxInstancePage] is lowered to it.
+	// Offset matches are skipped. A Limit above 10,000 is lowered to it.
 	Offset, Limit int
 }
 
@@ -138,7 +138,7 @@ func (s *Session) Instances(q InstanceQuery) (InstancePage, error) {
 				if i.Deleted || cmp.Or(q.Machine, name) != name || cmp.Or(q.State, i.State) != i.State || cmp.Or(q.Version, i.Version) != i.Version || !principal.mayRead(i.Channel) {
 					return
 				}
-				if page.Total++; page.Total > q.Offset && len(page.Instances) < min(q.Limit, MaxInstancePage) && room > 0 {
+				if page.Total++; page.Total > q.Offset && len(page.Instances) < min(q.Limit, maxInstancePage) && room > 0 {
 					page.Instances = append(page.Instances, InstanceInfo{id, name, i.Version, i.State, i.CreatedAt, i.UpdatedAt, i.Last})
 					room -= len(id) + len(name) + len(i.State)
 				}

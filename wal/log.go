@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// DefaultSegmentSize is small enough to scan at start-up and to rewrite for an erasure.
-const DefaultSegmentSize = 32 << 20
+// defaultSegmentSize is small enough to scan at start-up and to rewrite for an erasure.
+const defaultSegmentSize = 32 << 20
 
 // An fdatasync that overwrites allocated blocks need not write the file system's own records.
 // So while frames are small, one that reaches the end of the file brings zeros for
@@ -74,7 +74,7 @@ func Open(dir string, opts Options) (*Log, error) {
 		opts.Logger = slog.New(slog.DiscardHandler)
 	}
 	if opts.SegmentSize <= 0 {
-		opts.SegmentSize = DefaultSegmentSize
+		opts.SegmentSize = defaultSegmentSize
 	}
 	opts.SegmentSize = min(opts.SegmentSize, maxSegmentSize)
 	if err := opts.FS.MkdirAll(dir); err != nil {

@@ -11,7 +11,7 @@ import (
 // Limits on a definition, a payload and a context.
 const (
 	MaxValueSize  = 256 << 10
-	MaxValueDepth = 64
+	maxValueDepth = 64
 )
 
 // CheckValue checks a JSON value against the limits, and returns it on one line.
@@ -23,7 +23,7 @@ func CheckValue(what string, value []byte) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w", what, err)
 	}
 	if tooDeep(value) {
-		return nil, fmt.Errorf("%s is nested more than %d deep", what, MaxValueDepth)
+		return nil, fmt.Errorf("%s is nested more than %d deep", what, maxValueDepth)
 	}
 	if bytes.IndexByte(value, '\n') < 0 && bytes.IndexByte(value, '\r') < 0 {
 		return bytes.TrimSpace(value), nil
@@ -46,11 +46,11 @@ func (e *SizeError) Error() string {
 func (e *SizeError) Unwrap() error { return mtw.ErrTooLarge }
 
 func tooDeep(valid []byte) bool {
-	if bytes.Count(valid, []byte("{"))+bytes.Count(valid, []byte("[")) <= MaxValueDepth {
+	if bytes.Count(valid, []byte("{"))+bytes.Count(valid, []byte("[")) <= maxValueDepth {
 		return false
 	}
 	depth, quoted := 0, false
-	for i := 0; i < len(valid) && depth <= MaxValueDepth; i++ {
+	for i := 0; i < len(valid) && depth <= maxValueDepth; i++ {
 		switch c := valid[i]; {
 		case c == '\\':
 			i++
@@ -63,7 +63,7 @@ func tooDeep(valid []byte) bool {
 			depth--
 		}
 	}
-	return depth > MaxValueDepth
+	return depth > maxValueDepth
 }
 
 // IsObject reports whether a checked value is an object.

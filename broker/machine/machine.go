@@ -12,8 +12,8 @@ import (
 	"unicode/utf8"
 )
 
-// MaxNameLen bounds the names of states, events and instances, in bytes.
-const MaxNameLen = 255
+// maxNameLen bounds the names of states, events and instances, in bytes.
+const maxNameLen = 255
 
 // Why an event is refused.
 var (
@@ -49,8 +49,8 @@ type transition struct {
 
 // CheckName says why a state, event or instance cannot have a name.
 func CheckName(what, name string) error {
-	if name == "" || len(name) > MaxNameLen || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-		return fmt.Errorf("%s must be 1 to %d bytes of UTF-8 without control characters", what, MaxNameLen)
+	if name == "" || len(name) > maxNameLen || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
+		return fmt.Errorf("%s must be 1 to %d bytes of UTF-8 without control characters", what, maxNameLen)
 	}
 	return nil
 }
@@ -133,7 +133,7 @@ func (m *Machine) add(t transition, known stateSet) (err error) {
 		if e.guard, steps, err = parseGuard(*t.Guard); err != nil {
 			return err
 		}
-		m.Depth = max(m.Depth, min(steps, MaxValueDepth))
+		m.Depth = max(m.Depth, min(steps, maxValueDepth))
 	}
 	added := stateSet{} // so that a repeated state does not repeat the guard's cost
 	for _, from := range t.From {

@@ -117,10 +117,3 @@ func (c *Cluster) URLs() (urls []string) {
 	}
 	return urls
 }
-
-// Leader returns the server that leads a stream, or -1.
-func (c *Cluster) Leader(stream string) int {
-	return slices.IndexFunc(c.servers, func(s *server.Server) bool {
-		return s != nil && s.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream)
-	})
-}

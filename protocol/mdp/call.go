@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// Withheld stands in for what must not be stored.
-	Withheld = "[withheld]"
+	// withheld stands in for what must not be stored.
+	withheld = "[withheld]"
 	// maxPrivateSize bounds a call's headers and auth, which a server holds in memory.
 	maxPrivateSize = 32 << 10
 	// minSecretLen is the length from which a match in a text is taken for the secret.
@@ -66,7 +66,7 @@ var (
 func (c Call) Public() Call {
 	headers := map[string]string{}
 	for name, value := range c.Headers {
-		if headers[name] = Withheld; harmlessHeader.MatchString(name) {
+		if headers[name] = withheld; harmlessHeader.MatchString(name) {
 			headers[name] = value
 		}
 	}
@@ -97,7 +97,7 @@ func Withhold(data []byte, secrets ...string) []byte {
 	longestFirst := func(a, b string) int { return len(b) - len(a) } // or one that begins another would leave its rest
 	for _, secret := range slices.SortedFunc(slices.Values(secrets), longestFirst) {
 		if len(secret) >= minSecretLen {
-			pairs = append(pairs, secret, Withheld)
+			pairs = append(pairs, secret, withheld)
 		}
 	}
 	if pairs == nil {

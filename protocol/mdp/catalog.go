@@ -8,8 +8,8 @@ import (
 	"strings"
 )
 
-// MaxPaths bounds a catalog.
-const MaxPaths = 1000
+// maxPaths bounds a catalog.
+const maxPaths = 1000
 
 // The types of a catalog's entries.
 const (
@@ -55,8 +55,8 @@ func (c *Catalog) UnmarshalJSON(data []byte) error {
 		return errors.New("paths must be an array")
 	}
 	for *c = (Catalog{}); decoder.More(); {
-		if len(*c) == MaxPaths {
-			return fmt.Errorf("a catalog has at most %d paths", MaxPaths)
+		if len(*c) == maxPaths {
+			return fmt.Errorf("a catalog has at most %d paths", maxPaths)
 		}
 		var entry Entry
 		if err := decoder.Decode(&entry); err != nil {

@@ -48,7 +48,7 @@ func TestBadMessagesNameTheirFault(t *testing.T) {
 		registration(`null`):                                                            "begins with /",
 		registration(`{"type":"endpoint","path":"/a","method":"get"}`):                  "method must be",
 		registration(`{"type":"prompt","path":"/prompt.md","inputSchema":1}`):           "inputSchema must be",
-		registration(strings.Repeat(endpoint("/a")+",", MaxPaths) + endpoint("/extra")): "at most 1000",
+		registration(strings.Repeat(endpoint("/a")+",", maxPaths) + endpoint("/extra")): "at most 1000",
 	} {
 		if _, err := Decode([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.100s: got %v; want %q", text, err, want)
@@ -113,7 +113,7 @@ func FuzzWithhold(f *testing.F) {
 	f.Add(`{"a":"x \u0073ecret-one \"","secret-one":[12345678]}`, "secret-one")
 	f.Add(`[12345678,"12345678"]`, "12345678")
 	f.Fuzz(func(t *testing.T, data, secret string) {
-		if !json.Valid([]byte(data)) || len(secret) < minSecretLen || strings.ContainsAny(secret, "[]\uFFFD") || strings.Contains(Withheld, secret) {
+		if !json.Valid([]byte(data)) || len(secret) < minSecretLen || strings.ContainsAny(secret, "[]\uFFFD") || strings.Contains(withheld, secret) {
 			return
 		}
 		out := Withhold([]byte(data), secret)

@@ -31,8 +31,8 @@ const (
 	ErrorResponse Type = 4
 )
 
-// MaxID is the highest id, which a JavaScript number still holds exactly.
-const MaxID = 1<<53 - 1
+// maxID is the highest id, which a JavaScript number still holds exactly.
+const maxID = 1<<53 - 1
 
 const maxIDDigits = 16
 
@@ -90,7 +90,7 @@ func Parse(message []byte) (f Frame, err error) {
 
 func parseID(what string, digits []byte) (uint64, error) {
 	if len(digits) <= maxIDDigits {
-		if id, err := strconv.ParseUint(string(digits), 10, 64); err == nil && id <= MaxID {
+		if id, err := strconv.ParseUint(string(digits), 10, 64); err == nil && id <= maxID {
 			return id, nil
 		}
 	}

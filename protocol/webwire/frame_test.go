@@ -9,7 +9,7 @@ import (
 var examples = map[string]Frame{
 	"-1":                       {Type: Disconnect},
 	"0 42":                     {Type: Heartbeat, ID: 42},
-	"0 9007199254740991":       {Type: Heartbeat, ID: MaxID},
+	"0 9007199254740991":       {Type: Heartbeat, ID: maxID},
 	"1 43 example.hello peter": {Type: Notification, ID: 43, Method: "example.hello", Data: []byte("peter")},
 	"2 6 get_time":             {Type: Request, ID: 6, Method: "get_time"},
 	"2 1 a.b  two\nlines \xff": {Type: Request, ID: 1, Method: "a.b", Data: []byte(" two\nlines \xff")},
@@ -54,7 +54,7 @@ func TestSplitMethod(t *testing.T) {
 	if service, method, ok := SplitMethod("chat.Server2.on_message"); !ok || service != "chat.Server2" || method != "on_message" {
 		t.Errorf("got %q, %q, %v", service, method, ok)
 	}
-	for _, name := range []string{"", "get_time", ".a", "a.", "a..b", "_a.b", "a.1", "a.é", "a.*", "a." + strings.Repeat("b", MaxMethodLen-1)} {
+	for _, name := range []string{"", "get_time", ".a", "a.", "a..b", "_a.b", "a.1", "a.é", "a.*", "a." + strings.Repeat("b", maxMethodLen-1)} {
 		if _, _, ok := SplitMethod(name); ok {
 			t.Errorf("%q passed for a method", name)
 		}
@@ -81,7 +81,7 @@ func FuzzParse(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if again, err := Parse(frame.Append(nil)); err != nil || !reflect.DeepEqual(again, frame) || max(frame.ID, frame.RequestID) > MaxID {
+		if again, err := Parse(frame.Append(nil)); err != nil || !reflect.DeepEqual(again, frame) || max(frame.ID, frame.RequestID) > maxID {
 			t.Fatalf("%+v came back as %+v, %v", frame, again, err)
 		}
 	})

@@ -2,14 +2,14 @@ package webwire
 
 import "strings"
 
-// MaxMethodLen is the size limit of a fully qualified method name, in bytes.
-const MaxMethodLen = 255
+// maxMethodLen is the size limit of a fully qualified method name, in bytes.
+const maxMethodLen = 255
 
 // SplitMethod splits a fully qualified method name at its last dot. It reports whether
 // the name has two or more parts, each an ASCII letter and then letters, digits or '_'.
 func SplitMethod(name string) (service, method string, ok bool) {
 	dot := strings.LastIndexByte(name, '.')
-	if dot < 0 || len(name) > MaxMethodLen {
+	if dot < 0 || len(name) > maxMethodLen {
 		return "", "", false
 	}
 	for part := range strings.SplitSeq(name, ".") {
