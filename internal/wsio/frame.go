@@ -50,23 +50,24 @@ func parseHeader(data []byte) (h header, whole bool) {
 // newFrame returns a message as one frame.
 func newFrame(typ websocket.MessageType, data []byte, masked bool) *buffer {
 	b := newBuffer(maxHeader + len(data))
-	frame := append(b.data, finalBit|byte(typ))
+	b.data = append(b.data, finalBit|byte(typ))
 	switch n := len(data); {
 	case n < length16Bits:
-		frame = append(frame, byte(n))
+		b.data = append(b.data, byte(n))
 	case n < 1<<16:
-		frame = binary.BigEndian.AppendUint16(append(frame, length16Bits), uint16(n))
+		b.data = binary.BigEndian.AppendUint16(append(b.data, length16Bits), uint16(n))
 	default:
-		frame = binary.BigEndian.AppendUint64(append(frame, length64Bits), uint64(n))
+		b.data = binary.BigEndian.AppendUint64(append(b.data, length64Bits), uint64(n))
 	}
 	if !masked {
-		b.data = append(frame, data...)
+		b.data = append(b.data, data...)
 		return b
 	}
-	frame[1] |= maskBit
-	key := frame[len(frame) : len(frame)+maskSize]
+	b.data[1] |= maskBit
+	header := b.data[:len(b.data)+maskSize]
+	key := header[len(b.data):]
 	_, _ = rand.Read(key) // never fails
-	b.data = appendMasked(frame[:len(frame)+maskSize], data, key)
+	b.data = appendMasked(header, data, key)
 	return b
 }
 
