@@ -30,6 +30,7 @@ type Conn struct {
 	isClient bool
 	// writeMu keeps a frame that is made here out of the middle of one that the library is writing.
 	writeMu sync.Mutex
+	// closing leaves all reading to the library.
 	closing atomic.Bool
 
 	message  *buffer // what ReadMessage returned last

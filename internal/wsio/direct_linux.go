@@ -25,13 +25,25 @@ type transfer struct {
 	data  []byte
 	n     int
 	errno syscall.Errno
+	// streak counts the calls since one found the socket not ready.
+	streak int
 }
+
+// maxStreak is when a call is announced after all, so that the monitor can preempt the reader of a flood.
+const maxStreak = 64
 
 func (t *transfer) call(number, fd uintptr, data []byte) {
 	for t.errno = syscall.EINTR; t.errno == syscall.EINTR; {
 		var n uintptr
-		n, _, t.errno = syscall.RawSyscall6(number, fd, uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), syscall.MSG_NOSIGNAL, 0, 0)
+		if t.streak++; t.streak%maxStreak == 0 {
+			n, _, t.errno = syscall.Syscall6(number, fd, uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), syscall.MSG_NOSIGNAL, 0, 0)
+		} else {
+			n, _, t.errno = syscall.RawSyscall6(number, fd, uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), syscall.MSG_NOSIGNAL, 0, 0)
+		}
 		t.n = max(int(n), 0)
+	}
+	if t.errno == syscall.EAGAIN {
+		t.streak = 0
 	}
 }
 

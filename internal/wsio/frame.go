@@ -11,6 +11,7 @@ import (
 const (
 	finalBit, maskBit          = 0x80, 0x80
 	length16Bits, length64Bits = 126, 127
+	closeFrame                 = finalBit | 8
 	maskSize                   = 4
 	maxHeader                  = 2 + 8 + maskSize
 )

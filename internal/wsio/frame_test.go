@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	opContinuation, opBinary, opPong = 0, 2, 10
+	opContinuation, opBinary, opPing, opPong = 0, 2, 9, 10
 
 	upgradeRequest = "GET / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n" +
 		"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
@@ -184,4 +184,53 @@ func TestTryWriteNeitherWaitsNorTearsAMessage(t *testing.T) {
 		t.Fatal("the bytes that arrived are not the frames that were written")
 	}
 	must(t, <-written)
+}
+
+func TestPongDoesNotWaitForABlockedWrite(t *testing.T) {
+	conn, peer := rawServer(t, nil)
+	stuck := stuckWriter{make(chan struct{}), make(chan struct{})}
+	conn.socket.sender = stuck
+	written := make(chan error, 1)
+	go func() { written <- conn.Write(background, websocket.MessageBinary, noise(2*MaxUngathered)) }()
+	<-stuck.entered
+	_, err := peer.Write(append(rawFrame(0x80|opPing, nil, false), rawFrame(0x80|opBinary, []byte("after"), false)...))
+	must(t, err)
+	expect(t, conn, []byte("after"))
+	close(stuck.released)
+	must(t, <-written)
+}
+
+// stuckWriter closes entered when it is written to, and waits for released.
+type stuckWriter struct{ entered, released chan struct{} }
+
+func (w stuckWriter) Write(p []byte) (int, error) {
+	select {
+	case <-w.entered:
+	default:
+		close(w.entered)
+	}
+	<-w.released
+	return len(p), nil
+}
+
+func TestNoMessageFollowsACloseFrame(t *testing.T) {
+	conn, peer := rawClient(t, nil)
+	lookalike := bytes.Repeat(rawFrame(closeFrame, nil, false), MaxUngathered) // whichever way the library cuts it
+	conn.Hold()
+	must(t, conn.Write(background, websocket.MessageBinary, lookalike))
+	must(t, conn.Write(background, websocket.MessageBinary, []byte("before")))
+	_, err := conn.socket.Write(rawFrame(closeFrame, nil, false)) // as the library answers the peer's
+	must(t, err)
+	if err := conn.Write(background, websocket.MessageBinary, []byte("after")); err == nil {
+		t.Error("Write took a message")
+	}
+	must(t, conn.Flush())
+	if taken, _ := conn.TryWrite(websocket.MessageBinary, []byte("after")); taken {
+		t.Error("TryWrite took a message")
+	}
+	conn.Abort()
+	got, err := io.ReadAll(peer)
+	if must(t, err); !bytes.HasSuffix(got, append(rawFrame(0x80|opBinary, []byte("before"), false), closeFrame, 0)) {
+		t.Fatalf("the stream ends in %q", got[max(len(got)-20, 0):])
+	}
 }

@@ -16,22 +16,25 @@ const (
 	closeGrace      = 250 * time.Millisecond
 )
 
-// A socket is the byte stream that the WebSocket library reads and writes. A Write is whole frames, or
-// else part of one that the library is writing under [Conn.writeMu].
+// A socket is the byte stream that the WebSocket library reads and writes.
 type socket struct {
 	stream io.ReadWriteCloser
 	wire   io.Closer // the lowest layer known, whose Close never waits
 	inflow
 
+	// unwritten is what the library has yet to write of the frame that it is in.
+	unwritten uint64
+
 	sendMu sync.Mutex // held while writing to stream; taken before mu
 	sender io.Writer  // stream, under the write timeout
 
-	mu       sync.Mutex // never held while blocked
-	holding  bool
-	draining bool    // gathered bytes are being sent, and more will be looked for afterwards
-	gathered *buffer // nil when empty
-	lastSize int     // of the latest gathering, a guess at the next
-	err      error   // the first failed write
+	mu        sync.Mutex // never held while blocked
+	holding   bool
+	closeSent bool
+	draining  bool    // bytes are being sent, and gathered ones will be looked for afterwards
+	gathered  *buffer // nil when empty
+	lastSize  int     // of the latest gathering, a guess at the next
+	err       error   // the first failed write
 }
 
 // newSocket wraps stream, which runs over conn if that is not nil.
@@ -52,8 +55,22 @@ func newSocket(stream io.ReadWriteCloser, conn net.Conn, writeTimeout time.Durat
 	return s
 }
 
+// Write is the library's, which makes one at a time.
 func (s *socket) Write(p []byte) (int, error) {
-	if s.gather(p) {
+	if h, whole := parseHeader(p); s.unwritten == 0 && whole {
+		if s.unwritten = uint64(h.size) + h.length; p[0] == closeFrame {
+			s.mu.Lock()
+			s.closeSent = true
+			s.mu.Unlock()
+		}
+	}
+	s.unwritten -= min(uint64(len(p)), s.unwritten)
+	return s.write(p, false)
+}
+
+// write takes the library's bytes, or else a message that was framed here, which may not follow a close frame.
+func (s *socket) write(p []byte, isMessage bool) (int, error) {
+	if s.gather(p, isMessage) {
 		return len(p), nil
 	}
 	s.sendMu.Lock()
@@ -61,14 +78,22 @@ func (s *socket) Write(p []byte) (int, error) {
 	if err := s.drain(); err != nil {
 		return 0, err
 	}
-	if len(p) < minUngathered && s.gather(p) {
+	if len(p) < minUngathered && s.gather(p, isMessage) {
 		return len(p), nil
 	}
-	n, err := s.send(p)
-	if err != nil {
-		s.mu.Lock()
-		s.err = err
+	s.mu.Lock()
+	if isMessage && s.closeSent {
 		s.mu.Unlock()
+		return 0, net.ErrClosed
+	}
+	s.draining = true
+	s.mu.Unlock()
+	n, err := s.send(p)
+	s.mu.Lock()
+	s.draining, s.err = false, err
+	more := s.gathered != nil && !s.holding
+	if s.mu.Unlock(); more {
+		err = s.drain()
 	}
 	return n, err
 }
@@ -92,7 +117,7 @@ func (s *socket) trySend(frame *buffer) (taken, flushed bool) {
 		defer s.sendMu.Unlock()
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		taken = !s.holding && s.gathered == nil && s.err == nil
+		taken = !s.holding && s.gathered == nil && s.err == nil && !s.closeSent
 	}
 	if taken {
 		if n := s.direct.trySend(frame.data); n < len(frame.data) {
@@ -105,17 +130,17 @@ func (s *socket) trySend(frame *buffer) (taken, flushed bool) {
 }
 
 // gather keeps p for later, if it may and there is room.
-func (s *socket) gather(p []byte) bool {
+func (s *socket) gather(p []byte, isMessage bool) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// A control frame must not wait for a slow flush: the library closes the connection if one takes five seconds.
-	wanted := s.holding || s.draining && len(p) <= maxControlFrame
+	wanted := s.holding || s.draining && !isMessage && len(p) <= maxControlFrame
 	size := len(p)
 	if s.gathered != nil {
 		size += len(s.gathered.data)
 	}
 	switch {
-	case !wanted || size > maxGathered || s.err != nil:
+	case !wanted || size > maxGathered || s.err != nil || isMessage && s.closeSent:
 		return false
 	case s.gathered == nil:
 		s.gathered = newBuffer(max(size, s.lastSize))

@@ -3,7 +3,6 @@ package wsio
 import (
 	"cmp"
 	"context"
-	"net"
 
 	"github.com/coder/websocket"
 )
@@ -16,12 +15,10 @@ func (c *Conn) Write(ctx context.Context, typ websocket.MessageType, data []byte
 	c.writeMu.Lock()
 	defer c.writeMu.Unlock()
 	switch copied := len(data) <= MaxUngathered || c.isClient && len(data) < maxGathered; {
-	case c.closing.Load():
-		return net.ErrClosed
 	case copied && ctx.Done() == nil:
 		frame := newFrame(typ, data, c.isClient)
 		defer frame.release()
-		_, err := c.socket.Write(frame.data)
+		_, err := c.socket.write(frame.data, true)
 		return err
 	case c.isClient && !c.socket.isHolding(): // or the library would make a system call for each 4 KiB
 		c.Hold()
@@ -38,8 +35,5 @@ func (c *Conn) TryWrite(typ websocket.MessageType, data []byte) (taken, flushed 
 		return false, false
 	}
 	defer c.writeMu.Unlock()
-	if c.closing.Load() {
-		return false, false
-	}
 	return c.socket.trySend(newFrame(typ, data, c.isClient))
 }
