@@ -61,7 +61,7 @@ func tokenCommand() *cobra.Command {
 		Short: "Make a JWT with the server's secret",
 		Long: `Make an HS256 JWT for the principal SUBJECT and print it. This needs the
 server's settings, but not the server.`,
-		Example: `  export ANNAL_TOKEN=$(annal token ada --publish 'chat.*' --subscribe 'chat.*')`,
+		Example: `  export ANNAL_TOKEN=$(annal token u1 --publish 'chat.*' --subscribe 'chat.*')`,
 		Args:    arguments("SUBJECT"),
 	}
 	load, granted := addConfig(cmd), addGrants(cmd)

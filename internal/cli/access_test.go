@@ -75,7 +75,7 @@ func TestEveryExampleInTheInitFileIsValid(t *testing.T) {
 	annal(t, "init")
 	writeSettings(t, regexp.MustCompile(`(?m)^( *)# `).ReplaceAllString(readSettings(t), "$1"))
 	cfg, err := config.Load(defaultConfigFile, nil)
-	if err != nil || len(cfg.Auth.Rules) != 2 || len(cfg.Channels) != 1 || cfg.Auth.JWT.Audience == "" {
+	if err != nil || len(cfg.Auth.Rules) != 2 || len(cfg.Channels) != 1 || cfg.Auth.JWT.Audience == "" || len(cfg.Cluster.URL) != 3 {
 		t.Errorf("got %+v, %v", cfg, err)
 	}
 	annal(t, "init", "second.yaml").stderr.has(t, "annal serve --config second.yaml")

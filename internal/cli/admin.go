@@ -20,7 +20,7 @@ func eraseCommand() *cobra.Command {
 		Short: "Remove content from the server's disk, for good",
 		Long: `Remove content from every file in the server's data folder. Backups keep their copies.
 It is for admins, or for a run's requester. For one message, use 'annal delete --erase'.`,
-		Example: "  annal erase --principal ada --yes",
+		Example: "  annal erase --principal u1 --yes",
 		Args:    arguments(),
 	}
 	server, out := addRemote(cmd), addOutput(cmd)

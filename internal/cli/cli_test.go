@@ -139,3 +139,11 @@ func TestVersionAndCompletion(t *testing.T) {
 	annal(t, "completion", "bash").stdout.has(t, "__start_annal")
 	annal(t, "help", "pub").stdout.has(t, "annal pub CHANNEL [TEXT]")
 }
+
+func TestFlagHelpHasNoMarkdownLinks(t *testing.T) {
+	help := &annal(t, "serve", "--help").stdout
+	help.has(t, "or tls://host:4222\n")
+	if strings.Contains(help.String(), "](") {
+		t.Errorf("the help has a link:\n%s", help.String())
+	}
+}

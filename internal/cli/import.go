@@ -19,7 +19,7 @@ func importCommand() *cobra.Command {
 		Long: `Store the messages in FILE, or with - in standard input. Each line is one that
 'annal export' wrote, or an object such as
 
-  {"channel":"chat.general","text":"hi","author":"ada","time":"2020-05-01T09:30:00Z","id":7}
+  {"channel":"chat.general","text":"hi","author":"u1","time":"2020-05-01T09:30:00Z","id":7}
 
 The author, time and id are kept as metadata. Running it again adds only what is new,
 and never brings back a message that was deleted since.

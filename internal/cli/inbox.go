@@ -53,7 +53,7 @@ func inboxCommand() *cobra.Command {
 		Short: "List your channels, with unread counts and last messages",
 		Long: `List the channels that you have subscribed to, published to or marked as read.
 With PATTERN, list instead every matching channel that you may read.`,
-		Example: "  annal inbox --user ada",
+		Example: "  annal inbox --user u1",
 		Args:    arguments("[PATTERN]"),
 	}
 	server, out := addRemote(cmd), addOutput(cmd)

@@ -50,7 +50,7 @@ exists is never replaced.`,
 			notef(cmd, "start the server:")
 			notef(cmd, "  annal serve%s", flag)
 			notef(cmd, "then, in another terminal:")
-			notef(cmd, "  export ANNAL_TOKEN=$(annal token ada%s --publish 'chat.*' --subscribe 'chat.*')", flag)
+			notef(cmd, "  export ANNAL_TOKEN=$(annal token u1%s --publish 'chat.*' --subscribe 'chat.*')", flag)
 			notef(cmd, "  annal pub chat.general hello")
 			return nil
 		},

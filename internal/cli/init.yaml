@@ -40,3 +40,7 @@ $KEY
 
 # retention:
 #   activity: 30d
+
+## For a cluster, give every node this same file; see docs/cluster.md.
+# cluster:
+#   url: ["nats://a:4222", "nats://b:4222", "nats://c:4222"]

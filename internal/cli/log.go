@@ -18,7 +18,7 @@ func logCommand() *cobra.Command {
 		Use:   "log",
 		Short: "Print the audit trail: messages, connections and reads",
 		Example: `  annal log --limit 20
-  annal log --channel 'chat.*' --principal ada --kind publish --since 1d --all`,
+  annal log --channel 'chat.*' --principal u1 --kind publish --since 1d --all`,
 		Args: arguments(),
 	}
 	p := addPager(cmd)

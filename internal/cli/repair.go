@@ -18,7 +18,10 @@ func repairCommand() *cobra.Command {
 		Short: "Salvage a damaged log, and report what was lost",
 		Long: `Salvage every sound record from the damaged log of a stopped server, and report what
 was lost. The original is kept in a folder beside the data folder. A log that is whole
-is left alone. If a repair is interrupted, run it again.`,
+is left alone. If a repair is interrupted, run it again.
+
+A repaired log cannot rejoin a cluster. If another node is sound, start the damaged
+one with an empty data folder instead.`,
 		Example: `  annal repair --data annal-data --dry-run
   annal repair --data annal-data`,
 		Args: arguments(),

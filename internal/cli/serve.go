@@ -22,7 +22,9 @@ func serveCommand() *cobra.Command {
 		Long: `Run the server until SIGTERM or SIGINT, then drain its connections.
 
 Flags override ANNAL_* variables, which override the file. With no file named,
-./annal.yaml is read if it exists.`,
+./annal.yaml is read if it exists. The console is at /console/ on the same port.`,
+		Example: `  annal serve --data /var/lib/annal
+  annal serve --cluster nats://a:4222,nats://b:4222,nats://c:4222`,
 		Args: arguments(),
 	}
 	source := addConfigSource(cmd, "data", "listen", "insecure", "cluster.url", "log.level", "log.format")

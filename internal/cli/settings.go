@@ -2,8 +2,10 @@ package cli
 
 import (
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/annal-project/annal/config"
 )
@@ -23,6 +25,8 @@ func addConfigSource(cmd *cobra.Command, keys ...string) *configSource {
 	addFlag(cmd, &s.file, parseName, "config", "",
 		"YAML, TOML or JSON `file` of settings (env ANNAL_CONFIG, default ./"+defaultConfigFile+" if it exists)")
 	config.AddFlags(cmd.Flags(), keys...)
+	// A setting's description may end in a link, which is for docs/configuration.md.
+	cmd.Flags().VisitAll(func(f *pflag.Flag) { f.Usage, _, _ = strings.Cut(f.Usage, "; see [") })
 	return s
 }
 
