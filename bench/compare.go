@@ -52,7 +52,7 @@ func workloadName(w workload) string { return w.name }
 func (c *comparison) define(flags *flag.FlagSet) {
 	flags.StringVar(&c.systemNames, "systems", joinNames(systems, systemName), "the systems to run")
 	flags.StringVar(&c.workloadNames, "workloads", joinNames(workloads, workloadName), "the workloads to run")
-	flags.IntVar(&c.rounds, "rounds", 5, "how often to repeat every trial")
+	flags.IntVar(&c.rounds, "rounds", 9, "how often to repeat every trial")
 	flags.DurationVar(&c.duration, "duration", 2*time.Second, "the timed part of single, chat and pipelined")
 	flags.StringVar(&c.chartFile, "chart", "", "write an SVG chart to `FILE`")
 }

@@ -199,8 +199,9 @@ func (p *peers) list() []PeerStatus {
 	defer p.mu.Unlock()
 	list := []PeerStatus{}
 	for _, id := range slices.Sorted(maps.Keys(p.byID)) {
-		other := p.byID[id]
-		list = append(list, PeerStatus{Node: id, Head: formatHead(other.position, other.chain), HeardAt: other.heardAt.UTC()})
+		if other := p.byID[id]; !other.joining { // or it may be one that was refused
+			list = append(list, PeerStatus{Node: id, Head: formatHead(other.position, other.chain), HeardAt: other.heardAt.UTC()})
+		}
 	}
 	return list
 }

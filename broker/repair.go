@@ -52,6 +52,8 @@ type Repaired struct {
 	Unattributed bool `json:"unattributed"`
 	// Foreign are files from another log, which are left out.
 	Foreign []string `json:"foreign_files,omitempty"`
+	// Detached says that the log was a cluster's, and is a single node's once repaired.
+	Detached bool `json:"detached,omitempty"`
 }
 
 // Loss is a run of positions in a [Repaired].

@@ -349,3 +349,19 @@ func TestRepairAmongExpiredAndErasedRecords(t *testing.T) {
 		t.Errorf("after losing its trim the channel is %+v, want %+v", now, before)
 	}
 }
+
+func TestRepairAndACutSayThatTheyDetachANode(t *testing.T) {
+	r := folderRig(t, broker.Options{})
+	clustered := r.opts.Cluster.Stream != nil
+	first := r.as("ada").say("a", "first").ID
+	r.as("ada").say("a", "second")
+	var backup bytes.Buffer
+	r.must(r.as("root").Backup(r.ctx, &backup))
+	restored, err := broker.Restore(r.ctx, &backup, filepath.Join(t.TempDir(), "cut"), broker.RestoreOptions{UntilID: &first})
+	r.must(err)
+	r.must(r.Close())
+	r.spoil(r.storedEntries()[0])
+	if repaired := r.repair(broker.RepairOptions{DryRun: true}); restored.Detached != clustered || repaired.Detached != clustered {
+		t.Fatalf("the restore says %v and the repair %v, want %v", restored.Detached, repaired.Detached, clustered)
+	}
+}

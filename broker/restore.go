@@ -41,6 +41,8 @@ type Restored struct {
 	Head string `json:"head,omitempty"`
 	// InCluster says that it is an exact copy of a node's, with no such record. See [Detach].
 	InCluster bool `json:"in_cluster,omitempty"`
+	// Detached says that the backup was a cluster's, and that the cut has made it a single node's.
+	Detached bool `json:"detached,omitempty"`
 }
 
 // Restore makes a data folder from a backup. dir must be new or empty, and gets its
@@ -137,7 +139,7 @@ func restoreInto(ctx context.Context, archive io.Reader, dir string, opts Restor
 	}
 	defer log.Close()
 	head := log.Head()
-	restored := Restored{BackupHead: backup.Head, CutHead: formatHead(head.Position(), head.Chain), CutID: head.ID, Dropped: backup.Records - head.Position()}
+	restored := Restored{BackupHead: backup.Head, CutHead: formatHead(head.Position(), head.Chain), CutID: head.ID, Dropped: backup.Records - head.Position(), Detached: ofCluster}
 	end := newEpilogue(log, time.Now(), plan.last)
 	if restored.Dropped > 0 {
 		if restored.Trims, restored.Erasures, err = plan.explain(ctx, logDir(dir), end, opts.Progress); err != nil {

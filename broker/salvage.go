@@ -179,6 +179,7 @@ func (s *salvage) listLosses(found wal.Salvaged, cuts *cutAudit) {
 
 // keep is given each record as the repaired log will have it.
 func (s *salvage) keep(r *wal.Record) {
+	s.report.Detached = r.Kind == store.KindBatch || s.report.Detached && r.Kind != store.KindRecover
 	s.cuts.add(r)
 	if s.trims.count(r); r.Seq > 0 {
 		c := s.channel(r.Channel)

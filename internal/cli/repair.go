@@ -93,6 +93,9 @@ func describeRepair(r broker.Repaired, dryRun bool) string {
 	for _, name := range r.Foreign {
 		say("Left out wal/%s, which is not part of this log.", name)
 	}
+	if r.Detached {
+		say("A repaired log cannot rejoin its cluster. While another node has the log, start this one with an empty folder instead.")
+	}
 	if dryRun {
 		say("A repair would keep %s and lose %d. Nothing was changed.", count(int(r.Kept), "record"), r.LostRecords)
 	} else {

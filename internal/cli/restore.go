@@ -86,6 +86,9 @@ func describeRestore(dir string, r broker.Restored) string {
 		fmt.Fprintf(&text, "reapplied    %s and %s from after that point, whose content the backup no longer had\n",
 			count(r.Trims, "trim"), count(r.Erasures, "erasure"))
 	}
+	if r.Detached {
+		text.WriteString("It was a cluster's log, and is now a single node's: it can be served alone or begin a new cluster, but not rejoin.\n")
+	}
 	if r.InCluster {
 		text.WriteString("It is a cluster's log: serve it with --cluster, or take it out with 'annal cluster detach'.\n")
 	}

@@ -19,7 +19,7 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 	if s.broker.Err() == nil {
 		healthy = 1
 	}
-	gauge("annal_healthy", "1 while the server accepts writes, and 0 once storage has failed.", healthy)
+	gauge("annal_healthy", "1 until storage has failed, and then 0.", healthy)
 	gauge("annal_log_position", "Position of the last durable record.", float64(stats.Position))
 	gauge("annal_log_bytes", "Size of the log.", float64(usage.LogBytes))
 	gauge("annal_log_segments", "Files in the log.", float64(usage.Segments))
