@@ -5,6 +5,8 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"github.com/annal-project/annal/store"
 )
 
 const (
@@ -12,7 +14,8 @@ const (
 	maxQueuedCommands = 32 << 10
 	maxQueuedBytes    = 32 << 20
 
-	// Yielding pays once writers pipeline. Below that it only delays the ones that wait.
+	// The native door acks a lone publish from the commit loop, which leaves no writer to yield to.
+	// So for those, yielding pays only after a batch large enough to be pipelined.
 	yieldAbove = 64
 	maxYields  = 4
 )
@@ -146,6 +149,15 @@ func (q *queue) awaitMore(count int, limit time.Duration) {
 	q.wanted = 0
 }
 
+// worthYielding needs mu.
+func (q *queue) worthYielding(previous int) bool {
+	if previous <= 1 || len(q.commands) == 0 {
+		return false
+	}
+	next := &q.commands[0].record
+	return previous > yieldAbove || next.Door != DoorMTW || next.Kind != store.KindPublish
+}
+
 // take waits for the next batch, and keeps the space of the previous one. It
 // reports false once the queue is closed and drained.
 func (q *queue) take(previous batch) (next batch, open bool) {
@@ -156,7 +168,7 @@ func (q *queue) take(previous batch) (next batch, open bool) {
 	}
 	// Under load, let the goroutines that are ready to run add theirs first. With none,
 	// yielding costs nothing and the queue does not grow, so this never waits for a peer.
-	for seen, turns := 0, 0; len(previous.commands) > yieldAbove && seen < len(q.commands) && turns < maxYields; turns++ {
+	for seen, turns := 0, 0; q.worthYielding(len(previous.commands)) && seen < len(q.commands) && turns < maxYields; turns++ {
 		seen = len(q.commands)
 		q.mu.Unlock()
 		runtime.Gosched()
