@@ -51,9 +51,6 @@ func TestClusterNodeThatDiffersHaltsAndTheRestGoOn(t *testing.T) {
 		t.Errorf("it halted with %v", err)
 	}
 	b.as("bob").say("chat", "paid")
-	if peers := b.Cluster().Peers; len(peers) != 1 {
-		t.Errorf("a node that never joined is among the peers: %v", peers)
-	}
 	f.nodes = f.nodes[:2]
 	f.agree()
 }
@@ -116,6 +113,9 @@ func TestClusterNodeThatDiffersCannotStartBesideTheRest(t *testing.T) {
 		t.Errorf("it started with %v", err)
 	}
 	b.as("bob").say("chat", "paid")
+	if peers := b.Cluster().Peers; len(peers) != 1 {
+		t.Errorf("a node that never joined is among the peers: %v", peers)
+	}
 	f.nodes = f.nodes[:2]
 	f.agree()
 }

@@ -9,7 +9,7 @@ import (
 
 // These run the server in the same process, so their figures cover both ends.
 
-var sample = JSON([]byte(`{"seq":123456,"type":"message.created","user":{"id":48213,"name":"Ada Okafor","verified":true},` +
+var sample = JSON([]byte(`{"seq":123456,"type":"message.created","user":{"id":48213,"name":"user-48213","verified":true},` +
 	`"sent_at":"2026-03-14T09:26:53.589Z","reply_to":null,"tags":["deploy","eu-west"],` +
 	`"text":"The \"checkout\" rollout is at 40% and error rates look flat.\nGoing o"}`))
 
