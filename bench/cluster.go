@@ -121,10 +121,9 @@ func (r *clusterReport) markdown() string {
 	verdicts := ""
 	for _, result := range r.Results {
 		row := func(name string, samples []sample, ratio string) []string {
-			median := func(figure func(sample) float64) float64 { return spreadOf(collect(samples, figure)).Median }
 			return []string{
-				result.Workload, name, formatCount(median(sampleRate)), formatSeconds(median(func(s sample) float64 { return s.P50 })),
-				formatSeconds(median(func(s sample) float64 { return s.P99 })), formatSeconds(median(func(s sample) float64 { return s.ServerCPU })), ratio,
+				result.Workload, name, formatCount(medianOf(samples, sampleRate)), formatSeconds(medianOf(samples, func(s sample) float64 { return s.P50 })),
+				formatSeconds(medianOf(samples, func(s sample) float64 { return s.P99 })), formatSeconds(medianOf(samples, func(s sample) float64 { return s.ServerCPU })), ratio,
 			}
 		}
 		ratio := fmt.Sprintf("%s (%s to %s)", formatRatio(result.Ratio.Median), formatRatio(result.Ratio.Min), formatRatio(result.Ratio.Max))

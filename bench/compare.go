@@ -43,7 +43,7 @@ type tryout struct {
 }
 
 func (r *result) median(figure func(sample) float64) float64 {
-	return spreadOf(collect(r.Samples, figure)).Median
+	return medianOf(r.Samples, figure)
 }
 
 func systemName(s system) string     { return s.name }

@@ -73,11 +73,10 @@ type rcpReport struct {
 
 func (r *rcpReport) markdown() string {
 	row := func(name string, samples []sample) []string {
-		median := func(figure func(sample) float64) float64 { return spreadOf(collect(samples, figure)).Median }
 		return []string{
-			name, formatCount(median(func(s sample) float64 { return s.Rate })),
-			formatSeconds(median(func(s sample) float64 { return s.P50 })), formatSeconds(median(func(s sample) float64 { return s.P99 })),
-			formatSeconds(median(func(s sample) float64 { return s.ServerCPU })), formatSeconds(median(func(s sample) float64 { return s.ClientCPU })),
+			name, formatCount(medianOf(samples, func(s sample) float64 { return s.Rate })),
+			formatSeconds(medianOf(samples, func(s sample) float64 { return s.P50 })), formatSeconds(medianOf(samples, func(s sample) float64 { return s.P99 })),
+			formatSeconds(medianOf(samples, func(s sample) float64 { return s.ServerCPU })), formatSeconds(medianOf(samples, func(s sample) float64 { return s.ClientCPU })),
 		}
 	}
 	return fmt.Sprintf("## State machines\n\n%s\n64 connections, one write of %d bytes in flight on each. Medians of %d interleaved rounds of %v.\n\n%s\n"+

@@ -39,3 +39,7 @@ func collect[T any](items []T, figure func(T) float64) []float64 {
 	}
 	return values
 }
+
+func medianOf[T any](items []T, figure func(T) float64) float64 {
+	return spreadOf(collect(items, figure)).Median
+}

@@ -55,6 +55,14 @@ const (
 
 func logDir(dir string) string { return filepath.Join(dir, "wal") }
 
+func openLog(dir string, opts wal.Options) (*wal.Log, error) {
+	log, err := wal.Open(logDir(dir), opts)
+	if errors.Is(err, wal.ErrLocked) {
+		return nil, fmt.Errorf("data folder %s is %w", dir, wal.ErrLocked)
+	}
+	return log, err
+}
+
 // Open opens or creates a data folder. ctx bounds only the opening, which is long
 // when the index must be rebuilt, or a cluster's node must catch up.
 func Open(ctx context.Context, dir string, opts Options) (*Broker, error) {
@@ -90,11 +98,7 @@ func open(ctx context.Context, dir string, opts Options) (*Broker, error) {
 		logOptions.OnSync = opts.Observer.Synced
 	}
 	var err error
-	b.log, err = wal.Open(logDir(dir), logOptions)
-	if errors.Is(err, wal.ErrLocked) {
-		return nil, fmt.Errorf("data folder %s is %w", dir, wal.ErrLocked)
-	}
-	if err != nil {
+	if b.log, err = openLog(dir, logOptions); err != nil {
 		return nil, err
 	}
 	mark, err := markAtEnd(b.log)

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/annal-project/annal/broker/machine"
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/replay"
 	"github.com/annal-project/annal/store"
 	"github.com/annal-project/annal/wal"
@@ -51,7 +52,7 @@ func appendCommand(dst []byte, c *command) []byte {
 
 func appendDraft(dst []byte, c *command) []byte {
 	r := &c.record
-	dst = appendTexts(append(dst, byte(r.Kind), byte(r.Door)), r.Channel, r.Principal, r.Source, r.Key)
+	dst = pack.AppendStrings(append(dst, byte(r.Kind), byte(r.Door)), r.Channel, r.Principal, r.Source, r.Key)
 	dst = wal.AppendField(binary.AppendUvarint(dst, r.SourceSeq), r.Args)
 	dst = wal.AppendField(append(dst, r.Salt[:]...), r.Body)
 	number := func(tag byte, value uint64, set bool) {
@@ -83,23 +84,6 @@ func appendDraft(dst []byte, c *command) []byte {
 		dst = wal.AppendField(append(dst, tagHandoff), c.handoff)
 	}
 	return dst
-}
-
-func appendTexts(dst []byte, texts ...string) []byte {
-	for _, text := range texts {
-		dst = wal.AppendField(dst, text)
-	}
-	return dst
-}
-
-func appendFlags(dst []byte, flags ...bool) []byte {
-	var set byte
-	for i, flag := range flags {
-		if flag {
-			set |= 1 << i
-		}
-	}
-	return append(dst, set)
 }
 
 // commandReader copies whatever can outlive a commit, so that nothing keeps a whole message alive.
@@ -213,16 +197,16 @@ func (r *commandReader) readField(c *command, tag byte) (err error) {
 
 func appendMachineWork(dst []byte, w *machineWork) []byte {
 	p := w.principal
-	dst = binary.AppendUvarint(binary.AppendUvarint(appendFlags(dst, p.Admin), uint64(w.maxSize)), uint64(w.maxVersions))
+	dst = binary.AppendUvarint(binary.AppendUvarint(append(dst, pack.Flags(p.Admin)), uint64(w.maxSize)), uint64(w.maxVersions))
 	for _, rights := range [...][]string{p.Publish, p.Subscribe, p.Serve} {
-		dst = appendTexts(binary.AppendUvarint(dst, uint64(len(rights))), rights...)
+		dst = pack.AppendStrings(binary.AppendUvarint(dst, uint64(len(rights))), rights...)
 	}
 	dst = binary.AppendUvarint(dst, uint64(len(w.ops)))
 	for i := range w.ops {
 		op := &w.ops[i]
 		dst = binary.AppendUvarint(append(append(dst, byte(op.Action)), op.salt[:]...), uint64(op.Version))
-		dst = appendTexts(dst, op.Machine, op.Instance, op.Event, op.IdempotencyKey, op.EventID, op.channel, op.key, op.snapshotID)
-		dst = appendFlags(wal.AppendField(dst, op.Data), op.ExpectedState != nil, op.ExpectedOffset != nil)
+		dst = pack.AppendStrings(dst, op.Machine, op.Instance, op.Event, op.IdempotencyKey, op.EventID, op.channel, op.key, op.snapshotID)
+		dst = append(wal.AppendField(dst, op.Data), pack.Flags(op.ExpectedState != nil, op.ExpectedOffset != nil))
 		if op.ExpectedState != nil {
 			dst = wal.AppendField(dst, *op.ExpectedState)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/klauspost/compress/s2"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -73,13 +74,11 @@ type entryFlags struct {
 
 func (e *entry) append(dst []byte, commands []*command) []byte {
 	flagsAt := len(dst)
-	dst = binary.AppendUvarint(appendFlags(dst, e.marks, e.joining, e.leaving, e.asks), e.version)
-	for _, n := range [...]uint64{uint64(max(e.now.UnixMilli(), 0)), uint64(e.entropy), e.needs, e.position, uint64(len(e.changes))} {
-		dst = binary.AppendUvarint(dst, n)
-	}
+	dst = binary.AppendUvarint(append(dst, pack.Flags(e.marks, e.joining, e.leaving, e.asks)), e.version)
+	dst = pack.AppendUints(dst, uint64(max(e.now.UnixMilli(), 0)), uint64(e.entropy), e.needs, e.position, uint64(len(e.changes)))
 	dst = wal.AppendField(dst, e.chain[:])
 	for _, change := range e.changes {
-		dst = appendTexts(append(dst, change.op), change.key, change.value)
+		dst = pack.AppendStrings(append(dst, change.op), change.key, change.value)
 	}
 	start := len(dst)
 	for _, c := range commands {
@@ -139,10 +138,7 @@ type part struct {
 
 func (p *part) append(dst []byte) []byte {
 	dst = wal.AppendField(append(dst, entryFormat, p.kind), p.node)
-	for _, n := range [...]uint64{p.number, p.attempt, p.index, p.count} {
-		dst = binary.AppendUvarint(dst, n)
-	}
-	return dst
+	return pack.AppendUints(dst, p.number, p.attempt, p.index, p.count)
 }
 
 func parsePart(message []byte) (p part, data []byte, err error) {

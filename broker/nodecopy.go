@@ -120,10 +120,7 @@ func Detach(dir string) (head string, err error) {
 	if _, err := os.Stat(logDir(dir)); err != nil {
 		return "", notDataFolder(dir, err)
 	}
-	log, err := wal.Open(logDir(dir), wal.Options{})
-	if errors.Is(err, wal.ErrLocked) {
-		return "", fmt.Errorf("data folder %s is %w", dir, wal.ErrLocked)
-	}
+	log, err := openLog(dir, wal.Options{})
 	if err != nil {
 		return "", err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -99,7 +100,7 @@ func entriesOf(r *wal.Record, scratch []byte, put func(Table, []byte, Entry)) []
 		write(Markers, Entry{Number: args.Seq, ID: args.ID, deleted: args.Forget}, r.Principal, r.Channel)
 	case KindCursor:
 		args := ParseCursorArgs(r.Args)
-		cursor := Entry{Number: uint64(flags(args.Echo)), ID: args.After, deleted: args.Forget}
+		cursor := Entry{Number: uint64(pack.Flags(args.Echo)), ID: args.After, deleted: args.Forget}
 		if args.Keyed {
 			cursor.Expires = expiry(r, keyedCursorWindow)
 		}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -31,7 +32,7 @@ func (a MessageArgs) Append(dst []byte) []byte {
 	if dst = binary.AppendUvarint(dst, a.Size); !a.MarksRead && !a.Continues && a.Following == 0 && a.TargetID.IsZero() {
 		return dst
 	}
-	if dst = binary.AppendUvarint(append(dst, flags(a.MarksRead, a.Continues)), a.Following); a.TargetID.IsZero() {
+	if dst = binary.AppendUvarint(append(dst, pack.Flags(a.MarksRead, a.Continues)), a.Following); a.TargetID.IsZero() {
 		return dst
 	}
 	return append(binary.AppendUvarint(dst, a.TargetSeq), a.TargetID[:]...)
@@ -61,7 +62,7 @@ type CursorArgs struct {
 // Append encodes the arguments.
 func (a CursorArgs) Append(dst []byte) []byte {
 	dst = append(wal.AppendField(dst, a.Name), a.After[:]...)
-	return append(dst, flags(a.Forget, a.Echo, a.Keyed))
+	return append(dst, pack.Flags(a.Forget, a.Echo, a.Keyed))
 }
 
 // ParseCursorArgs decodes the arguments.
@@ -85,7 +86,7 @@ type TrimArgs struct {
 
 // Append encodes the arguments.
 func (a TrimArgs) Append(dst []byte) []byte {
-	return append(binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), a.Bytes), flags(a.Drop))
+	return append(binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), a.Bytes), pack.Flags(a.Drop))
 }
 
 // ParseTrimArgs decodes the arguments.
@@ -103,7 +104,7 @@ type MarkerArgs struct {
 
 // Append encodes the arguments.
 func (a MarkerArgs) Append(dst []byte) []byte {
-	return append(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), flags(a.Forget))
+	return append(append(binary.AppendUvarint(dst, a.Seq), a.ID[:]...), pack.Flags(a.Forget))
 }
 
 // ParseMarkerArgs decodes the arguments.
@@ -162,7 +163,7 @@ type Location struct {
 
 // Append encodes the arguments.
 func (a ErasedArgs) Append(dst []byte) []byte {
-	dst = binary.AppendUvarint(append(append(dst, a.Erasure[:]...), flags(a.Done)), a.Records)
+	dst = binary.AppendUvarint(append(append(dst, a.Erasure[:]...), pack.Flags(a.Done)), a.Records)
 	dst = binary.AppendUvarint(dst, uint64(len(a.Messages)))
 	for _, m := range a.Messages {
 		dst = binary.AppendUvarint(wal.AppendField(dst, m.Channel), m.Position)
@@ -192,7 +193,7 @@ type CompactArgs struct {
 
 // Append encodes the arguments.
 func (a CompactArgs) Append(dst []byte) []byte {
-	return appendUints(dst, a.First, a.Last, a.Reduced, a.Expired)
+	return pack.AppendUints(dst, a.First, a.Last, a.Reduced, a.Expired)
 }
 
 // ParseCompactArgs decodes the arguments.
@@ -212,7 +213,7 @@ type BatchArgs struct {
 
 // Append encodes the arguments.
 func (a BatchArgs) Append(dst []byte) []byte {
-	return appendUints(wal.AppendField(dst, a.Cluster), a.Seq, a.Seq-a.Resume)
+	return pack.AppendUints(wal.AppendField(dst, a.Cluster), a.Seq, a.Seq-a.Resume)
 }
 
 // ParseBatchArgs decodes the arguments.
@@ -228,13 +229,4 @@ func ParseBatchArgs(args []byte) BatchArgs {
 func AppendCarried(dst []byte, table Table, key []byte, e Entry) []byte {
 	e.Position = 0
 	return wal.AppendField(wal.AppendField(append(dst, byte(table)), key), e.append(nil))
-}
-
-func flags(bits ...bool) (set byte) {
-	for i, bit := range bits {
-		if bit {
-			set |= 1 << i
-		}
-	}
-	return set
 }

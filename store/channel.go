@@ -9,6 +9,7 @@ import (
 	"github.com/oklog/ulid/v2"
 	"go.etcd.io/bbolt"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -52,7 +53,7 @@ func (c *Channel) trim(args TrimArgs, by uint64) {
 // A channel's head in bbolt is its state followed by its open run.
 func (c Channel) append(dst []byte) []byte {
 	dst = append(binary.AppendUvarint(dst, c.Seq), c.LastID[:]...)
-	dst = appendUints(dst, c.Bytes, c.LastChange, c.TrimmedSeq)
+	dst = pack.AppendUints(dst, c.Bytes, c.LastChange, c.TrimmedSeq)
 	if c.TrimmedSeq > 0 {
 		dst = binary.AppendUvarint(append(dst, c.TrimmedID[:]...), c.TrimmedBy)
 	}

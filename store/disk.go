@@ -12,6 +12,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -154,7 +155,7 @@ func create(tx *bbolt.Tx) error {
 func putCheckpoint(tx *bbolt.Tx, p progress) error {
 	w := meta.writer(tx)
 	value := append([]byte{indexVersion}, p.last[:]...)
-	value = appendUints(value, p.trims.Latest, p.trims.Horizon, p.lastChange)
+	value = pack.AppendUints(value, p.trims.Latest, p.trims.Horizon, p.lastChange)
 	w.put(checkpointKey, value, w.get(checkpointKey) == nil)
 	return w.finish()
 }

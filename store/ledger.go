@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -23,7 +24,7 @@ type LedgerSlot struct {
 
 // Append appends the arguments as a record holds them.
 func (a LedgerArgs) Append(dst []byte) []byte {
-	dst = appendUints(wal.AppendField(dst, a.Name), a.Expires)
+	dst = pack.AppendUints(wal.AppendField(dst, a.Name), a.Expires)
 	for _, slot := range a.Slots {
 		dst = wal.AppendField(wal.AppendField(dst, slot.Name), slot.Value)
 	}

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -49,8 +50,8 @@ func (i *Instance) Advance(kind wal.Kind, channel string, args MachineArgs, posi
 }
 
 func (i *Instance) append(dst []byte) []byte {
-	dst = appendUints(dst, uint64(i.Version), i.First, i.Last, i.CreatedAt, i.UpdatedAt, i.Snapshot)
-	return wal.AppendField(wal.AppendField(wal.AppendField(append(dst, flags(i.Deleted)), i.Channel), i.State), i.writer)
+	dst = pack.AppendUints(dst, uint64(i.Version), i.First, i.Last, i.CreatedAt, i.UpdatedAt, i.Snapshot)
+	return wal.AppendField(wal.AppendField(wal.AppendField(append(dst, pack.Flags(i.Deleted)), i.Channel), i.State), i.writer)
 }
 
 func parseInstance(data []byte) Instance {

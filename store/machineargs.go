@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -32,8 +33,8 @@ type MachineArgs struct {
 
 // Append encodes the arguments.
 func (a MachineArgs) Append(dst []byte) []byte {
-	dst = append(binary.AppendUvarint(dst, a.Size), flags(false, a.Continues, a.Contributes))
-	dst = appendUints(dst, a.Following, a.Sequence, uint64(a.Version))
+	dst = append(binary.AppendUvarint(dst, a.Size), pack.Flags(false, a.Continues, a.Contributes))
+	dst = pack.AppendUints(dst, a.Following, a.Sequence, uint64(a.Version))
 	return wal.AppendField(wal.AppendField(wal.AppendField(wal.AppendField(dst, a.Instance), a.State), a.From), a.Event)
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -96,12 +97,12 @@ func (r *Run) Deadline(last ulid.ULID) uint64 {
 
 func (r *Run) encode() []byte {
 	dst := wal.AppendField(make([]byte, 0, 192), r.Append(nil))
-	dst = appendStrings(append(dst, byte(r.State), flags(r.Posted)), r.Requester, r.Source, r.Reason, r.Worker, r.WorkerID, r.Owner)
-	dst = appendUints(dst, r.Attempt, r.TextAfter, r.StartedAt, r.FirstOutputAt, r.EndedAt, r.ToolCalls, r.InputTokens, r.OutputTokens)
+	dst = pack.AppendStrings(append(dst, byte(r.State), pack.Flags(r.Posted)), r.Requester, r.Source, r.Reason, r.Worker, r.WorkerID, r.Owner)
+	dst = pack.AppendUints(dst, r.Attempt, r.TextAfter, r.StartedAt, r.FirstOutputAt, r.EndedAt, r.ToolCalls, r.InputTokens, r.OutputTokens)
 	for _, list := range [...][]string{r.Tools, r.Pending} {
-		dst = appendStrings(appendUints(dst, uint64(len(list))), list...)
+		dst = pack.AppendStrings(pack.AppendUints(dst, uint64(len(list))), list...)
 	}
-	return appendUints(dst, r.PendingAt...)
+	return pack.AppendUints(dst, r.PendingAt...)
 }
 
 func parseRun(id ulid.ULID, e Entry) Run {

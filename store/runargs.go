@@ -6,6 +6,7 @@ import (
 
 	"github.com/oklog/ulid/v2"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -48,9 +49,9 @@ type TaskArgs struct {
 
 // Append encodes the arguments.
 func (a TaskArgs) Append(dst []byte) []byte {
-	dst = append(binary.AppendUvarint(dst, a.Size), flags(a.Request))
+	dst = append(binary.AppendUvarint(dst, a.Size), pack.Flags(a.Request))
 	dst = append(wal.AppendField(wal.AppendField(dst, a.Handler), a.Chat), a.Parent[:]...)
-	if dst = appendUints(dst, a.Timeout, a.Idle, a.ToolWait); a.Cause.IsZero() {
+	if dst = pack.AppendUints(dst, a.Timeout, a.Idle, a.ToolWait); a.Cause.IsZero() {
 		return dst
 	}
 	return append(dst, a.Cause[:]...)
@@ -97,12 +98,12 @@ type RunDetails struct {
 
 // Append encodes the arguments.
 func (a RunArgs) Append(dst []byte) []byte {
-	dst = binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Size), flags(a.Request, a.Streamed, a.Restart, a.Served)), a.Index)
+	dst = binary.AppendUvarint(append(binary.AppendUvarint(dst, a.Size), pack.Flags(a.Request, a.Streamed, a.Restart, a.Served)), a.Index)
 	if a.RunDetails == (RunDetails{}) {
 		return dst
 	}
-	dst = appendUints(append(dst, byte(a.State)), a.Attempt, a.InputTokens, a.OutputTokens)
-	return appendStrings(dst, a.Reason, a.WorkerID, a.ToolID, a.Tool)
+	dst = pack.AppendUints(append(dst, byte(a.State)), a.Attempt, a.InputTokens, a.OutputTokens)
+	return pack.AppendStrings(dst, a.Reason, a.WorkerID, a.ToolID, a.Tool)
 }
 
 // ParseRunArgs decodes the arguments.
@@ -116,18 +117,4 @@ func ParseRunArgs(args []byte) (a RunArgs) {
 		a.Reason, a.WorkerID, a.ToolID, a.Tool = f.String(), f.String(), f.String(), f.String()
 	}
 	return a
-}
-
-func appendUints(dst []byte, values ...uint64) []byte {
-	for _, value := range values {
-		dst = binary.AppendUvarint(dst, value)
-	}
-	return dst
-}
-
-func appendStrings(dst []byte, values ...string) []byte {
-	for _, value := range values {
-		dst = wal.AppendField(dst, value)
-	}
-	return dst
 }

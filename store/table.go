@@ -8,6 +8,7 @@ import (
 	"github.com/tidwall/btree"
 	"go.etcd.io/bbolt"
 
+	"github.com/annal-project/annal/internal/pack"
 	"github.com/annal-project/annal/wal"
 )
 
@@ -80,7 +81,7 @@ func (e Entry) ifLiveAt(now uint64) (Entry, bool) {
 }
 
 func (e Entry) append(dst []byte) []byte {
-	dst = appendUints(dst, e.Position, e.Expires, e.Number)
+	dst = pack.AppendUints(dst, e.Position, e.Expires, e.Number)
 	if e.ID.IsZero() && len(e.Data) == 0 {
 		return dst
 	}

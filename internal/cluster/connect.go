@@ -187,10 +187,10 @@ func (s *Stream) persist(ctx context.Context, waiting string, try func(context.C
 	for reportAt := time.Now().Add(time.Second); ; {
 		attempt, cancel := context.WithTimeout(ctx, requestTimeout)
 		final, err := try(attempt)
-		if cancel(); err == nil || final || ctx.Err() != nil {
-			if err == nil {
-				return nil
-			}
+		if cancel(); err == nil {
+			return nil
+		}
+		if final || ctx.Err() != nil {
 			return cmp.Or(ctx.Err(), err)
 		}
 		if waiting != "" && time.Now().After(reportAt) {
