@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-	"strings"
 )
 
 // maxShownSubscriptions bounds the names listed for one connection.
@@ -59,23 +58,17 @@ func (s *Session) Connections(of string, offset, limit int) (ConnectionPage, err
 	})
 }
 
-func (a *accounts) lastingSessions(of string) (sessions []*Session) {
+func (a *accounts) lastingSessions(of string) []*Session {
 	if of != "" {
 		return a.sessionsOf(of)
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	for _, acct := range a.byID {
-		sessions = slices.AppendSeq(sessions, maps.Keys(acct.sessions))
-	}
-	return sessions
+	return a.allSessions()
 }
 
 func (s *Session) describe() ConnectionInfo {
-	agent := s.peer.UserAgent
 	info := ConnectionInfo{
 		ID: s.id, Principal: s.peer.Principal.ID, Door: doorNames[s.peer.Door], Address: s.peer.Address, ConnectedAt: s.keptAt,
-		UserAgent: strings.ToValidUTF8(agent[:min(len(agent), maxUserAgentLen)], ""), Channels: []string{}, Serves: []string{},
+		UserAgent: s.userAgent(), Channels: []string{}, Serves: []string{},
 	}
 	for _, w := range s.allWorkers() {
 		name, _ := w.opts.right() // checked when it registered

@@ -45,7 +45,7 @@ func (s *Session) InstanceHistory(id string, before *ulid.ULID, limit int) (Inst
 		if err = cmp.Or(checkInstanceID(id), err); err != nil {
 			return InstanceHistory{}, err
 		}
-		view := s.broker.index.Machines()
+		view := s.broker.readMachines()
 		instance, _ := view.Instance(id)
 		if err = cmp.Or(view.Err, principal.checkInstance(id, &instance, readMachine)); err != nil {
 			return InstanceHistory{}, err
@@ -57,7 +57,7 @@ func (s *Session) InstanceHistory(id string, before *ulid.ULID, limit int) (Inst
 	})
 }
 
-func (b *Broker) stepsOf(view *store.MachineView, id string, instance *store.Instance, limit int) (InstanceHistory, error) {
+func (b *Broker) stepsOf(view machineReader, id string, instance *store.Instance, limit int) (InstanceHistory, error) {
 	page, room := InstanceHistory{Steps: []InstanceStep{}}, maxEntryPageBytes
 	var io MachineIO
 	defer func() { b.machineIO.add(io) }()
@@ -80,10 +80,7 @@ func (b *Broker) stepsOf(view *store.MachineView, id string, instance *store.Ins
 			}
 			io.read(&r)
 			if page.Next = r.ID; r.Kind != store.KindSnapshot && store.ParseMachineArgs(r.Args).Instance == id {
-				if view.Emptied(id, &r) { // the order counts, though the bytes may still be there
-					r.Form = wal.Erased
-				}
-				entry := bytes.Clone(entryOf(&r))
+				entry := bytes.Clone(view.entryShown(&r))
 				page.Steps, room = append(page.Steps, InstanceStep{r.ID, r.ID.Time(), strings.Clone(r.Principal), entry}), room-len(entry)
 			}
 		}

@@ -15,13 +15,18 @@ type details map[string]any
 
 const maxUserAgentLen = 200
 
+func (s *Session) userAgent() string {
+	agent := s.peer.UserAgent
+	return strings.ToValidUTF8(agent[:min(len(agent), maxUserAgentLen)], "")
+}
+
 // origin adds where the session comes from.
 func (s *Session) origin(d details) details {
 	if s.peer.Address != "" {
 		d["address"] = s.peer.Address
 	}
-	if agent := s.peer.UserAgent; agent != "" {
-		d["user_agent"] = strings.ToValidUTF8(agent[:min(len(agent), maxUserAgentLen)], "")
+	if s.peer.UserAgent != "" {
+		d["user_agent"] = s.userAgent()
 	}
 	return d
 }
